@@ -44,7 +44,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import asdict, dataclass
 from datetime import datetime, timedelta
 from http.client import HTTPException
-from itertools import chain, cycle, pairwise
+from itertools import cycle, pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -122,9 +122,9 @@ ARCHITECTURE = ("image_size", "z_dim", "width", "n_lis")  # fixed for the life o
 OWN_LIMITS = {"n_lis": (0, 64), "lambda_r": (0, 100)}
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
-SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500)
+SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=3000)
 PRESETS: dict[str, dict[str, Any]] = {
-    "digits": dict(SMALL, image_size=(32,), steps=3000),
+    "digits": dict(SMALL, image_size=(32,)),
     "mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "fashion-mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "celeba": dict(crop=160),
@@ -219,9 +219,7 @@ def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, 
         unit_above = 2 * unit if max(size) > 7 * unit else unit
         below = " ".join(str(max(side // unit, 1) * unit) for side in size)
         above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
-        raise UserError(
-            f"--image-size {size[0]} {size[1]} does not halve evenly {levels} times; use {below} or {above}"
-        )
+        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {below} or {above}")
     return [3] + [width * min(2**level, 16) for level in range(levels)], tuple(side // unit for side in size)
 
 
@@ -398,7 +396,7 @@ class Progress:
         now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
         if LOCAL_RANK == 0 and (last or now - self.shown > (0.2 if terminal else 10)):
             left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
-            line, self.shown = f"{self.label} {done}/{self.total}  {note}{left} left", now
+            line, self.shown = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip(), now
             columns = shutil.get_terminal_size().columns - 1
             print(f"\r{line:{columns}.{columns}}" if terminal else line, end="\n" * (last or not terminal), flush=True)
 
@@ -424,15 +422,14 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
 
 # ---- Data: decode every image once into a uint8 array on disk, then map that array ----
 
-# Under --data-dir: where a user or torchvision may have put a preset already, and else what to download.
+# Under --data-dir: where a user or torchvision may have put a preset already, besides a folder of its name.
 ALREADY_THERE = {
-    "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip", "celeba"],
-    "cifar10": ["cifar-10-batches-py"],
+    "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip"],
+    "cifar10": ["cifar-10-python.tar.gz", "cifar-10-batches-py"],
     "mnist": ["MNIST/raw/train-images-idx3-ubyte"],
     "fashion-mnist": ["FashionMNIST/raw/train-images-idx3-ubyte"],
-    "flowers": ["flowers-102/jpg", "flowers"],
-    "cats": ["cats"],
-    "churches": ["church_outdoor_train", "churches"],
+    "flowers": ["flowers-102/jpg"],
+    "churches": ["church_outdoor_train"],
 }
 DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
     ("celeba", "img_align_celeba.zip", "00d2c5bc6d35e252742224ab0c1e8fcb",
@@ -447,6 +444,7 @@ DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
     ("cats", "CAT_DATASET_01.zip", "1c98d0f6931623623c1f3030ed8c582c", "https://archive.org/download/CAT_DATASET/"),
     ("cats", "CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2", "https://archive.org/download/CAT_DATASET/"),
 ]  # fmt: skip
+ARRAY_PRESETS = ("cifar10", "mnist", "fashion-mnist")
 STALL_SECONDS = 60
 MAX_PIXELS = 100_000_000
 UNREADABLE = (".heic", ".heif", ".jxl", ".raw", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
@@ -477,6 +475,8 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     for place in ALREADY_THERE.get(dataset, []):
         if (data_dir / place).exists():
             return [data_dir / place]
+    if dataset not in ARRAY_PRESETS and (data_dir / dataset).is_dir() and list_images(data_dir / dataset):
+        return [data_dir / dataset]
     require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
     for preset, name, md5, site in DOWNLOADS:
         if preset == dataset and not (data_dir / name).exists():
@@ -505,11 +505,10 @@ def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) ->
 def fingerprint(sources: list[Path], *settings: object) -> str:
     """A name that changes with the settings and with any file's name, size or time."""
     digest = hashlib.sha256(repr(settings).encode())
-    for source in sources:
-        for name in chain([""], list_images(source) if source.is_dir() else []):
-            path = os.path.join(source, name) if name else source.resolve()
-            stat = os.stat(path) if os.path.isfile(path) else None
-            digest.update(repr((name or str(path), stat and (stat.st_size, stat.st_mtime_ns))).encode())
+    for source in map(Path.resolve, sources):
+        for path in (f"{source}/{name}" for name in list_images(source)) if source.is_dir() else [str(source)]:
+            stat = os.stat(path, follow_symlinks=os.path.exists(path))  # a broken link is reported when decoding
+            digest.update(repr((path, stat.st_size, stat.st_mtime_ns)).encode())
     return digest.hexdigest()[:16]
 
 
@@ -539,7 +538,8 @@ def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
         with zipfile.ZipFile(source) as archive:
             archive.extractall(scratch)
     arrays = [np.load(file, mmap_mode="r") for file in sorted(scratch.glob("*.npy")) or [source]]
-    usable = [a for a in arrays if a.dtype == np.uint8 and a.ndim > 2 and a.shape[3:] in [(), (1,), (3,), (4,)]]
+    stacks = [a for a in arrays if a.ndim > 2 and min(a.shape[1:3]) > 4]  # not labels, NCHW or a lone image
+    usable = [a for a in stacks if a.dtype == np.uint8 and a.shape[3:] in [(), (1,), (3,), (4,)]]
     found = ", ".join(f"{array.dtype} {array.shape}" for array in arrays)
     require(len(usable) == 1, f"it holds {found}, not one uint8 array of shape (N, H, W) or (N, H, W, 3)")
     return usable[0][..., 0] if usable[0].shape[3:] == (1,) else usable[0]
@@ -550,13 +550,16 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
     if dataset == "digits":
         return range(20_000), draw_digit
     source, archives = sources[0], {}
-    if dataset in ("cifar10", "mnist", "fashion-mnist") or source.suffix.lower() in (".npy", ".npz"):
+    if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
         array = open_array(dataset, source, scratch)
         return range(len(array)), lambda index: Image.fromarray(array[index])
     if source.suffix == ".tgz":
         with tarfile.open(source) as tar:
             tar.extractall(source := scratch, filter="data")  # the filter refuses to write outside the folder
+    elif is_image(source.name) and source.is_file():
+        return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
     elif not source.is_dir():
+        require(all(map(zipfile.is_zipfile, sources)), "it is not a folder, an .npy, an .npz or a whole .zip")
         archives = {name: archive for archive in map(zipfile.ZipFile, sources) for name in archive.namelist()}
 
     def read(name: str) -> bytes:
@@ -621,7 +624,8 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     sources, folder = find_sources(dataset, Path(data_dir)), Path(data_dir).resolve()
     inside = any(folder.is_relative_to(source.resolve()) for source in sources)
     require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
-    cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{fingerprint(sources, crop)}.npy"
+    key = fingerprint(sources, crop, dataset in PRESETS)
+    cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{key}.npy"
     if not cache.exists():
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
@@ -663,11 +667,9 @@ class Draw:
 
     def send(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.ascontiguousarray(array))
-        return (
-            tensor.pin_memory().to(self.device, non_blocking=True)
-            if self.device.type == "cuda"
-            else tensor.to(self.device)
-        )
+        if self.device.type == "cuda":
+            return tensor.pin_memory().to(self.device, non_blocking=True)
+        return tensor.to(self.device)
 
 
 # ---- Checkpoints ----
@@ -706,8 +708,13 @@ def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int)
     checkpoint = {"format": FORMAT, "variant": VARIANT, "step": step, "args": asdict(args)}
     buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
     torch.save(checkpoint | {name: part.state_dict() for name, part in parts.items()}, buffer)
-    with written_whole(run_dir / "checkpoint.pt") as file:
-        file.write(buffer.getbuffer())
+    try:
+        with written_whole(run_dir / "checkpoint.pt") as file:
+            file.write(buffer.getbuffer())
+    except OSError as error:
+        raise UserError(
+            f"could not save step {step} in {run_dir} ({error}); any earlier checkpoint is whole"
+        ) from error
 
 
 def require_finite(values: list[float], step: int) -> None:
@@ -785,9 +792,8 @@ def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder
     z = sample_noise(args.seed, 0, 65, args.z_dim, device)
     pixels, labels = stage_pixels(nets, z[:30], args)
     chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])
-    sheet("Each group is one noise vector, from unmoved (left) to the last stage", chains, labels).save(
-        folder / "stages.png"
-    )
+    title = "Each group is one noise vector, from unmoved (left) to the last stage"
+    sheet(title, chains, labels).save(folder / "stages.png")
     sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))).save(folder / "samples.png")
     title = f"One vector plus standard normal noise, 64 times (stage {labels[-1]})"
     sheet(title, final((z[0] + z[1:]).view(8, 8, -1))).save(folder / "perturbations.png")
@@ -927,7 +933,7 @@ def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed
     writer.add_scalar("charts/learning_rate", lr, step)
     writer.add_scalar("charts/images_per_second", speed, step)
     summary = {name.rstrip("_0123456789").replace("similarity", "sim"): value for name, value in losses.items()}
-    return "".join(f"{name} {value:.2f} " for name, value in summary.items()) + f" {speed:.0f} img/s  "
+    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in summary.items())
 
 
 @contextmanager
@@ -956,19 +962,19 @@ def load_training_images(args: Args) -> np.ndarray:
         dist.barrier(everyone)
         data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
     require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
-    require(
-        len(data) >= args.batch_size,
-        f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}",
-    )
+    if len(data) < args.batch_size:
+        raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")
     return data
 
 
-def open_run(args: Args, parts: dict[str, Any], step: int, summary: str) -> SummaryWriter:
+def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_images: int) -> SummaryWriter:
     """Say what is about to happen, and start the run folder or take it up again."""
     sizes = [f"{name} {sum(p.numel() for p in parts[name].parameters()):,}" for name in parts if "_" not in name]
-    print(f"{VARIANT} on {summary} images of {args.image_size[0]}x{args.image_size[1]} px from {args.dataset}")
+    source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
+    print(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px")
     print(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}", flush=True)
-    save_checkpoint(Path(str(args.run_dir)), parts, args, step)
+    if step == 0:  # from here on, --run-dir alone knows the settings
+        save_checkpoint(Path(str(args.run_dir)), parts, args, step)
     writer = SummaryWriter(args.run_dir, purge_step=step + 1)  # hides what a killed run logged past its checkpoint
     writer.add_text("settings", textwrap.indent(json.dumps(asdict(args), indent=1, ensure_ascii=False), "    "), step)
     return writer
@@ -985,9 +991,8 @@ def close_run(args: Args, nets: dict[str, Any], device: torch.device, finished: 
         print(f"Done. Open {run_dir / 'figures' / 'stages.png'}")
         print(f"Next: {shlex.join([*launcher, *script, *flags, '--sample', '64'])}")
     else:
-        launcher = (
-            ["torchrun", "--nproc-per-node", os.environ.get("LOCAL_WORLD_SIZE", "1")] if WORLD_SIZE > 1 else launcher
-        )
+        if WORLD_SIZE > 1:
+            launcher = ["torchrun", "--nproc-per-node", os.environ.get("LOCAL_WORLD_SIZE", "1")]
         print(f"Stopped and saved. Continue with: {shlex.join([*launcher, *script, *flags])}")
 
 
@@ -1005,7 +1010,7 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
 
     with stop_requests() as told_to_stop, ExitStack() as stack:
         if RANK == 0:
-            writer = stack.enter_context(open_run(args, parts, step, f"{device} in {precision}: {len(data):,}"))
+            writer = stack.enter_context(open_run(args, parts, step, f"{device} in {precision}", len(data)))
         progress, history, note, clock, stop = Progress("step", args.steps, step), [], "", time.perf_counter(), False
         while step < args.steps and not stop:
             step += 1
@@ -1084,32 +1089,27 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
 
 def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
     for name, value in vars(args).items():
-        flag = "--" + name.replace("_", "-")
-        if (limits := (LIMITS | OWN_LIMITS).get(name)) and value is not None:
-            require(limits[0] <= value <= limits[1], f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
-        if name in ARCHITECTURE and name in saved:
-            may_change = not resuming and (name == "n_iterations" or (name == "n_lis" and value > saved[name]))
-            require(
-                value == saved[name] or may_change, f"{flag} {value} contradicts the run's {saved[name]}; leave it out"
-            )
+        flag, limits = "--" + name.replace("_", "-"), (LIMITS | OWN_LIMITS).get(name)
+        if limits and value is not None and not limits[0] <= value <= limits[1]:
+            raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
+        if name in ARCHITECTURE and value != saved.get(name, value):
+            weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
+            require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
     plan_levels(args.image_size, args.width)
-    require(
-        resuming or not args.sample, f"--sample needs a --run-dir with a checkpoint.pt, and {args.run_dir} has none"
-    )
-    require(
-        args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size} evenly"
-    )
+    if args.batch_size % WORLD_SIZE:
+        raise UserError(f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size} evenly")
+    if args.sample and not resuming:
+        raise UserError(f"--sample needs a --run-dir with a checkpoint.pt, and {args.run_dir} has none")
     run_dir = Path(str(args.run_dir)).resolve()
     require(not run_dir.is_file(), f"--run-dir {args.run_dir} is a file; name a folder")
-    inside = args.dataset not in PRESETS and args.dataset and run_dir.is_relative_to(Path(args.dataset).resolve())
-    require(not inside, f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
+    if args.dataset and args.dataset not in PRESETS and run_dir.is_relative_to(Path(args.dataset).resolve()):
+        raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     if WORLD_SIZE > 1:
-        dist.init_process_group(
-            "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
-        )
+        has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
+        dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
     try:
         args, resumed, initial = parse_args(sys.argv[1:] if argv is None else argv)
         if not args.sample:
