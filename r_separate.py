@@ -1,0 +1,1245 @@
+# /// script
+# requires-python = ">=3.11.4"
+# dependencies = ["torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0"]
+# ///
+"""R-separate: a reverser R, trained after the GAN, repairs its images.
+
+    z --> G --> image --> R --> z' --> G --> repaired image
+    |___________________________|
+         R only learns to make z' equal z
+
+A small, briefly trained R learns the common case and not the rare errors. So it reads a broken image as the
+nearest ordinary one, and G draws that instead: a regression to the mean.
+Section 2.1 and Algorithm 1 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces",
+arXiv:1707.00768.
+
+    python r_separate.py                                      # digits, offline, a few minutes on a CPU
+    python r_separate.py --dataset celeba                     # the paper's experiment: the GAN, then R
+    python r_separate.py --run-dir runs/NAME --invert photos  # the noise vectors of your own pictures
+"""
+
+from __future__ import annotations
+
+import copy
+import glob
+import gzip
+import hashlib
+import io
+import json
+import math
+import os
+import shlex
+import shutil
+import signal
+import sys
+import tarfile
+import tempfile
+import textwrap
+import time
+import urllib.request
+import uuid
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from http.client import HTTPException
+from itertools import cycle, pairwise
+from pathlib import Path
+from typing import Any, BinaryIO, Literal
+
+import numpy as np
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+import tyro
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+from torch.utils.tensorboard import SummaryWriter
+from torchvision.datasets import CIFAR10
+
+
+@dataclass
+class Args:
+    """Train R-separate, or sample from a run. The defaults shown are those of the chosen --dataset or run."""
+
+    r_steps: int = 2500
+    """batches for the reverser, after the GAN's; longer training repairs less"""
+    r_lr: float = 5e-5
+    """the reverser's learning rate"""
+    r_dropout: float = 0.1
+    """spatial dropout in the reverser"""
+    invert: str | None = None
+    """do not train: find --run-dir's noise vectors for this picture, or a folder, .zip or array of them"""
+    n_lis: tyro.conf.Suppress[int] = 0
+    """not a flag: LIS modules that come with --init-from stay a fixed part of G"""
+    steps: int = 50_000
+    """batches for the GAN; 0 with --init-from trains only the reverser; raising it trains the reverser anew"""
+    dataset: str = "digits"
+    """digits, celeba, cifar10, mnist, fashion-mnist, flowers, cats, churches, or a folder, .zip, .npy or .npz"""
+    data_dir: str = "data"
+    """folder for downloads and decoded images"""
+    image_size: tuple[int, ...] = (80,)
+    """height and, if it differs, width of the images"""
+    crop: int | None = None
+    """side of the centre crop taken before resizing; None is the largest that fits"""
+    flip: bool = True
+    """mirror real images at random"""
+    z_dim: int = 256
+    """components of a noise vector"""
+    width: int = 64
+    """filters in D's first layer and before G's last"""
+    batch_size: int = 32
+    """images per batch, over all processes together"""
+    lr: float = 5e-5
+    """learning rate of RMSprop"""
+    lr_drop_step: int = 100_000
+    """the learning rate drops after this many steps"""
+    lr_drop_factor: float = 0.2
+    """the drop multiplies the learning rate by this"""
+    ema: float = 0.999
+    """decay of the averaged weights behind every picture and score; 0 is the paper's behaviour"""
+    seed: int = 1
+    """seed of the weights, the batches and the samples"""
+    device: str = "auto"
+    """cpu, cuda, cuda:1, mps, ...; auto is CUDA, else MPS, else the CPU"""
+    precision: Literal["auto", "fp32", "bf16"] = "auto"
+    """of the convolutions in training; auto is bf16 where the hardware has it"""
+    compile: bool = False
+    """train with torch.compile"""
+    run_dir: str | None = None
+    """folder of the run, which continues if it holds a checkpoint; None is a new one under runs/"""
+    init_from: str | None = None
+    """start a new run from the weights and settings of this run"""
+    sample: int | None = None
+    """do not train: write the figures of --run-dir and this many images, in place of earlier ones"""
+    log_every: int = 100
+    """steps between points on the loss curves"""
+    sample_every: int = 1000
+    """steps between progress pictures"""
+    save_every: int = 1000
+    """steps between checkpoints"""
+
+
+VARIANT = "r_separate"
+ARCHITECTURE = ("image_size", "z_dim", "width")  # fixed for the life of a run
+OWN_LIMITS = {"r_steps": (0, 10**9), "r_lr": (1e-30, 1e30), "r_dropout": (0, 0.99)}
+
+# What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
+SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=3000, r_steps=1500, r_lr=1e-3)
+PRESETS: dict[str, dict[str, Any]] = {
+    "digits": dict(SMALL, image_size=(32,)),
+    "mnist": dict(SMALL, image_size=(28,), steps=10_000),
+    "fashion-mnist": dict(SMALL, image_size=(28,), steps=10_000),
+    "celeba": dict(crop=160),
+    "cifar10": dict(image_size=(32,), steps=1_000_000, lr=2e-5, lr_drop_factor=1.0),
+    "flowers": dict(steps=600_000, lr=2e-5, lr_drop_step=500_000, lr_drop_factor=0.5),
+    "cats": dict(image_size=(64,), steps=700_000, lr=2e-5, lr_drop_factor=1.0),
+    "churches": dict(steps=500_000, lr=2e-5, lr_drop_factor=1.0),
+}
+
+
+# ---- Layers: strict weight normalisation and TPReLU (Xiang and Li, arXiv:1704.03971) ----
+
+
+def new_weight(*shape: int, bound: float) -> nn.Parameter:
+    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound))
+
+
+def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
+    """Give each output channel's weights unit length. Dividing the outputs instead is equal, but slower."""
+    return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
+
+
+class NormLinear(nn.Module):
+    def __init__(self, n_in: int, n_out: int) -> None:
+        super().__init__()
+        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.linear(x, normalise(self.weight, (1,)))
+
+
+class NormConv(nn.Module):
+    """By default, halves the height and width."""
+
+    def __init__(self, n_in: int, n_out: int, kernel: Sequence[int] = (4, 4), stride: int = 2, pad: int = 1) -> None:
+        super().__init__()
+        self.weight = new_weight(n_out, n_in, *kernel, bound=1 / math.sqrt(n_in * math.prod(kernel)))
+        self.stride, self.pad = stride, pad
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.conv2d(x, normalise(self.weight, (1, 2, 3)).to(x.dtype), stride=self.stride, padding=self.pad)
+
+
+class NormConvTranspose(nn.Module):
+    """Doubles the height and width."""
+
+    def __init__(self, n_in: int, n_out: int) -> None:
+        super().__init__()
+        self.weight = new_weight(n_in, n_out, 4, 4, bound=1 / math.sqrt(n_in * 4 * 4))
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # at stride 2, a pixel meets a quarter of the taps
+        return F.conv_transpose2d(x, weight.to(x.dtype), stride=2, padding=1)
+
+
+class Affine(nn.Module):
+    """The gain and bias that only a network's last layer has."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(channels))
+        self.bias = nn.Parameter(torch.zeros(channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.gain[:, None, None] + self.bias[:, None, None]
+
+
+class TPReLU(nn.Module):
+    """x above a learned threshold, and threshold + slope * (x - threshold) below it."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.slope = nn.Parameter(torch.full((channels,), 0.25))
+        self.threshold = nn.Parameter(torch.zeros(channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        per_channel = (-1,) + (1,) * (x.dim() - 2)
+        slope, threshold = self.slope.clamp(0, 1).view(per_channel), self.threshold.view(per_channel)
+        shortfall = (threshold.to(x.dtype) - x).relu_()
+        return torch.addcmul(x, shortfall, (1 - slope).to(x.dtype))  # x + shortfall * (1 - slope)
+
+
+# ---- Networks (the paper's appendix "Network Architectures") ----
+
+
+def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
+    """Halve the image until its longer side is under 8. Return the channels on the way, and the size left."""
+    require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
+    levels = max(size).bit_length() - 3
+    unit = 2**levels
+    if any(side % unit for side in size):
+        unit_above = 2 * unit if max(size) > 7 * unit else unit
+        below = " ".join(str(max(side // unit, 1) * unit) for side in size)
+        above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
+        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {below} or {above}")
+    return [3] + [width * min(2**level, 16) for level in range(levels)], tuple(side // unit for side in size)
+
+
+class LIS(nn.Module):
+    """A "learned input space" module: z -> z'. A new one is the identity, so it drops into any trained GAN."""
+
+    def __init__(self, z_dim: int) -> None:
+        super().__init__()
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
+        self.shift = nn.Linear(z_dim, z_dim)
+        nn.init.zeros_(self.shift.weight)
+        nn.init.zeros_(self.shift.bias)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return z + self.shift(self.hidden(z.flatten(1))).view(z.shape)  # DCGAN's (batch, z_dim, 1, 1) works too
+
+
+class Decoder(nn.Module):
+    """An ordinary generator: noise -> images in [0, 1]. The shapes are those of 80 px and width 64."""
+
+    dtype: torch.dtype | None = None  # of the convolutions; see use_fast_path
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width)
+        shape = (channels[-1], *smallest)
+        self.project = nn.Sequential(NormLinear(z_dim, math.prod(shape)), nn.Unflatten(1, shape))  # (512, 5, 5)
+        self.levels = nn.Sequential()
+        for n_out, n_in in reversed(list(pairwise(channels))):  # (256, 10, 10), ..., (3, 80, 80)
+            self.levels.extend([TPReLU(n_in), NormConvTranspose(n_in, n_out)])
+        self.affine = Affine(3)
+
+    def forward(self, z: Tensor) -> Tensor:
+        x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
+        return self.affine(self.levels(x)).sigmoid()
+
+
+class Generator(nn.Module):
+    """G: LIS modules in front of an ordinary generator. `depth` is how many of them run; all by default."""
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, n_lis: int) -> None:
+        super().__init__()
+        self.lis = nn.ModuleList(LIS(z_dim) for _ in range(n_lis))
+        self.decoder = Decoder(size, z_dim, width)
+
+    def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
+        """Return [z, z1, ..., z_depth]."""
+        require(depth is None or 0 <= depth <= len(self.lis), f"depth must be from 0 to {len(self.lis)}")
+        path = [z]
+        for module in list(self.lis)[:depth]:
+            path.append(module(path[-1]))
+        return path
+
+    def forward(self, z: Tensor, depth: int | None = None) -> Tensor:
+        return self.decoder(self.move(z, depth)[-1])
+
+
+class Discriminator(nn.Module):
+    """D: images -> one logit each, positive for "real"."""
+
+    dtype: torch.dtype | None = None
+
+    def __init__(self, size: Sequence[int], width: int) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width)
+        self.levels = nn.Sequential()
+        for n_in, n_out in pairwise(channels):  # (64, 40, 40), ..., (512, 5, 5)
+            self.levels.extend([NormConv(n_in, n_out), TPReLU(n_out)])
+        self.head = nn.Sequential(NormConv(channels[-1], 1, smallest, stride=1, pad=0), Affine(1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        return self.head(x.to(images.dtype)).flatten()
+
+
+class SpatialDropout(nn.Dropout2d):
+    """Drops whole channels. The mask is drawn for the global batch, so the number of processes changes nothing."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.training or self.p == 0:
+            return x
+        return x * super().forward(x.new_ones(WORLD_SIZE * len(x), x.shape[1], 1, 1))[RANK::WORLD_SIZE]
+
+
+class Reverser(nn.Module):
+    """R: images -> noise vectors. It is D at half the width, with z_dim outputs."""
+
+    dtype: torch.dtype | None = None
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width // 2)
+        self.levels = nn.Sequential()
+        for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
+            self.levels.extend([NormConv(n_in, n_out), SpatialDropout(dropout if level else 0), TPReLU(n_out)])
+        self.head = nn.Sequential(NormConv(channels[-1], z_dim, smallest, stride=1, pad=0), Affine(z_dim))
+
+    def forward(self, images: Tensor) -> Tensor:
+        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        return self.head(x.to(images.dtype)).flatten(1)
+
+
+def build_networks(args: Args) -> dict[str, Any]:
+    return {
+        "generator": Generator(args.image_size, args.z_dim, args.width, args.n_lis),
+        "discriminator": Discriminator(args.image_size, args.width),
+        "reverser": Reverser(args.image_size, args.z_dim, args.width, args.r_dropout),
+    }
+
+
+# ---- The algorithm ----
+
+
+def descend(loss: Tensor, *optimizers: Optimizer) -> None:
+    loss.backward()
+    for optimizer in optimizers:
+        optimizer.step()
+        optimizer.zero_grad()
+
+
+def update_discriminator(D: Discriminator, opt_d: Optimizer, real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascend log D(real) + log(1 - D(fake)) (eq. 1). No layer mixes a batch's images, so one pass serves both."""
+    D.requires_grad_(True)
+    real_logits, fake_logits = D(torch.cat([real, fake.detach()])).chunk(2)
+    real_loss, fake_loss = -F.logsigmoid(real_logits).mean(), -F.logsigmoid(-fake_logits).mean()
+    descend(real_loss + fake_loss, opt_d)
+    D.requires_grad_(False)  # other updates go through D, but need no gradient for its weights
+    return real_loss, fake_loss
+
+
+def adversarial_loss(D: Discriminator, fake: Tensor) -> Tensor:
+    """-log D(fake). The paper prints log(1 - D(fake)), whose gradient vanishes when D is winning."""
+    return -F.logsigmoid(D(fake)).mean()
+
+
+def gan_step(G: Generator, D: Discriminator, opt_g: Optimizer, opt_d: Optimizer, draw: Draw) -> dict[str, Tensor]:
+    """One batch of a plain GAN: the first loop of the paper's Algorithm 1."""
+    # Lines 2-4: D learns to tell real images from fakes.
+    z, real = draw.noise(), draw.images()
+    with torch.no_grad():
+        fake = G(z)
+    real_loss, fake_loss = update_discriminator(D, opt_d, real, fake)
+
+    # Lines 5-6: G learns to fool D, on new noise.
+    g_loss = adversarial_loss(D, G(draw.noise()))
+    descend(g_loss, opt_g)
+    return {"d_real": real_loss, "d_fake_0": fake_loss, "g_0": g_loss}
+
+
+def reverser_step(G: Generator, R: Reverser, opt_r: Optimizer, draw: Draw) -> dict[str, Tensor]:
+    """One batch of the second loop. G is frozen, and neither D nor a real image takes part."""
+    # Lines 9-10: R learns to recover z from G(z) (eq. 2).
+    z = draw.noise()
+    with torch.no_grad():
+        fake = G(z)
+    similarity = F.mse_loss(R(fake), z)
+    descend(similarity, opt_r)
+    return {"reverser": similarity}
+
+
+def stage_noise(nets: dict[str, Any], z: Tensor, args: Args) -> list[Tensor]:
+    """The noise vectors before and after the repair. Until R's training has begun, there is only stage 0."""
+    return [z, nets["reverser"](nets["generator"](z))] if "reverser" in nets else [z]
+
+
+def render(nets: dict[str, Any], z: Tensor) -> Tensor:
+    """The images of one stage's noise vectors."""
+    return nets["generator"](z)
+
+
+# ---- That is the whole method. The rest is plumbing, starting with errors, progress and safe files. ----
+
+RANK, LOCAL_RANK = int(os.environ.get("RANK", 0)), int(os.environ.get("LOCAL_RANK", 0))  # set by torchrun
+WORLD_SIZE = int(os.environ.get("WORLD_SIZE", 1))
+
+
+class UserError(ValueError):
+    """A mistake that the user can put right. It is shown without a traceback."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UserError(message)
+
+
+class Progress:
+    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds."""
+
+    def __init__(self, label: str, total: int, start: int = 0) -> None:
+        self.label, self.total, self.start = label, total, start
+        self.began = self.shown = time.monotonic()
+
+    def show(self, done: int, note: str = "", last: bool = False) -> None:
+        now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
+        if LOCAL_RANK == 0 and (last or now - self.shown > (0.2 if terminal else 10)):
+            left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
+            line, self.shown = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip(), now
+            columns = shutil.get_terminal_size().columns - 1
+            print(f"\r{line:{columns}.{columns}}" if terminal else line, end="\n" * (last or not terminal), flush=True)
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
+            os.replace(partial, path)
+        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
+            with suppress(OSError):
+                leftover.unlink()
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+# ---- Data: decode every image once into a uint8 array on disk, then map that array ----
+
+# Under --data-dir: where a user or torchvision may have put a preset already, besides a folder of its name.
+ALREADY_THERE = {
+    "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip"],
+    "cifar10": ["cifar-10-python.tar.gz", "cifar-10-batches-py"],
+    "mnist": ["MNIST/raw/train-images-idx3-ubyte"],
+    "fashion-mnist": ["FashionMNIST/raw/train-images-idx3-ubyte"],
+    "flowers": ["flowers-102/jpg"],
+    "churches": ["church_outdoor_train"],
+}
+DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
+    ("celeba", "img_align_celeba.zip", "00d2c5bc6d35e252742224ab0c1e8fcb",
+     "https://huggingface.co/datasets/Yuehao/celeba/resolve/main/"),
+    ("cifar10", "cifar-10-python.tar.gz", "c58f30108f718f92721af3b95e74349a", "https://www.cs.toronto.edu/~kriz/"),
+    ("mnist", "MNIST/raw/train-images-idx3-ubyte.gz", "f68b3c2dcbeaaa9fbdd348bbdeb94873",
+     "https://ossci-datasets.s3.amazonaws.com/mnist/"),
+    ("fashion-mnist", "FashionMNIST/raw/train-images-idx3-ubyte.gz", "8d4fb7e6c68d591d4c3dfef9ec88bf0d",
+     "http://fashion-mnist.s3-website.eu-central-1.amazonaws.com/"),
+    ("flowers", "102flowers.tgz", "52808999861908f626f3c1f4e79d11fa",
+     "https://www.robots.ox.ac.uk/~vgg/data/flowers/102/"),
+    ("cats", "CAT_DATASET_01.zip", "1c98d0f6931623623c1f3030ed8c582c", "https://archive.org/download/CAT_DATASET/"),
+    ("cats", "CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2", "https://archive.org/download/CAT_DATASET/"),
+]  # fmt: skip
+ARRAY_PRESETS = ("cifar10", "mnist", "fashion-mnist")
+STALL_SECONDS = 60
+MAX_PIXELS = 100_000_000
+UNREADABLE = (".heic", ".heif", ".jxl", ".raw", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
+SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".bmp", ".gif", ".tif", ".tiff", ".ppm", ".pgm")
+
+
+def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> None:
+    print(f"Downloading {url}", flush=True)
+    digest = hashlib.new(algorithm, usedforsecurity=False)
+    try:
+        with urllib.request.urlopen(url, timeout=STALL_SECONDS) as response, written_whole(path) as file:
+            progress = Progress("bytes", int(response.headers.get("Content-Length", 0)))
+            while chunk := response.read1(2**20):
+                file.write(chunk)
+                digest.update(chunk)
+                progress.show(file.tell())
+            require(digest.hexdigest() == checksum, "wrong checksum: an error page or a cut-off transfer")
+    except (OSError, HTTPException, UserError) as error:
+        remedy = f"Fetch it by hand ({algorithm.upper()} {checksum}) and put it at {path}"
+        raise UserError(f"could not download {url} ({error}).\n{remedy}") from error
+
+
+def find_sources(dataset: str, data_dir: Path) -> list[Path]:
+    """The folder or files that hold a dataset, downloaded only if they are not there."""
+    if dataset not in PRESETS:
+        require(dataset and Path(dataset).exists(), f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}")
+        return [Path(dataset)]
+    for place in ALREADY_THERE.get(dataset, []):
+        if (data_dir / place).exists():
+            return [data_dir / place]
+    if dataset not in ARRAY_PRESETS and (data_dir / dataset).is_dir() and list_images(data_dir / dataset):
+        return [data_dir / dataset]
+    require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
+    for preset, name, md5, site in DOWNLOADS:
+        if preset == dataset and not (data_dir / name).exists():
+            if dataset == "celeba":
+                print("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
+            download(site + Path(name).name, data_dir / name, md5)
+    return [data_dir / name for preset, name, _, _ in DOWNLOADS if preset == dataset]
+
+
+def is_image(name: str) -> bool:
+    hidden = any(part.startswith((".", "__MACOSX")) and part != "." for part in name.split("/"))
+    return name.lower().endswith(SUFFIXES + UNREADABLE) and not hidden
+
+
+def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
+    """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
+    names, above = [], (*above, folder.resolve())
+    for entry in os.scandir(folder):
+        if not entry.is_dir():
+            names += [prefix + entry.name] if is_image(prefix + entry.name) else []
+        elif not entry.name.startswith(".") and Path(entry).resolve() not in above:
+            names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+    return sorted(names)
+
+
+def fingerprint(sources: list[Path], *settings: object) -> str:
+    """A name that changes with the settings and with any file's name, size or time."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for source in map(Path.resolve, sources):
+        for path in (f"{source}/{name}" for name in list_images(source)) if source.is_dir() else [str(source)]:
+            stat = os.stat(path, follow_symlinks=os.path.exists(path))  # a broken link is reported when decoding
+            digest.update(repr((path, stat.st_size, stat.st_mtime_ns)).encode())
+    return digest.hexdigest()[:16]
+
+
+def draw_digit(index: int) -> Image.Image:
+    """The offline dataset: a digit with a random stroke, tilt and shift."""
+    stroke, tilt, x, y = np.random.default_rng(index).uniform((0, -15, -4, -4), (2, 15, 4, 4))
+    image, font = Image.new("L", (64, 64)), ImageFont.load_default(56)
+    ImageDraw.Draw(image).text((32, 32), str(index % 10), 255, font, "mm", stroke_width=stroke)
+    return image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
+
+
+def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
+    """A square around the nine landmarks, with a margin for the chin, as far as the photo allows."""
+    points = np.array(landmarks.split()[1:], dtype=float).reshape(9, 2)
+    side = min(1.3 * np.ptp(points, axis=0).max(), *photo.size)
+    left, top = np.clip((points.min(0) + points.max(0) - side) / 2, 0, np.array(photo.size) - side)
+    return photo.crop((left, top, left + side, top + side))
+
+
+def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
+    if dataset == "cifar10":
+        return CIFAR10(source.parent, download=source.is_file()).data  # only unpacks: the archive is there
+    if dataset in ("mnist", "fashion-mnist"):
+        content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
+        return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
+    if zipfile.is_zipfile(source):  # an .npz: unpacked, its arrays can be mapped instead of loaded
+        with zipfile.ZipFile(source) as archive:
+            archive.extractall(scratch)
+    arrays = [np.load(file, mmap_mode="r") for file in sorted(scratch.glob("*.npy")) or [source]]
+    stacks = [a for a in arrays if a.ndim > 2 and min(a.shape[1:3]) > 4]  # not labels, NCHW or a lone image
+    usable = [a for a in stacks if a.dtype == np.uint8 and a.shape[3:] in [(), (1,), (3,), (4,)]]
+    found = ", ".join(f"{array.dtype} {array.shape}" for array in arrays)
+    require(len(usable) == 1, f"it holds {found}, not one uint8 array of shape (N, H, W) or (N, H, W, 3)")
+    return usable[0][..., 0] if usable[0].shape[3:] == (1,) else usable[0]
+
+
+def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Sequence[Any], Callable[[Any], Image.Image]]:
+    """Any dataset as a list of names and a function that opens one of them."""
+    if dataset == "digits":
+        return range(20_000), draw_digit
+    source, archives = sources[0], {}
+    if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
+        array = open_array(dataset, source, scratch)
+        return range(len(array)), lambda index: Image.fromarray(array[index])
+    if source.suffix == ".tgz":
+        with tarfile.open(source) as tar:
+            tar.extractall(source := scratch, filter="data")  # the filter refuses to write outside the folder
+    elif is_image(source.name) and source.is_file():
+        return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
+    elif not source.is_dir():
+        require(all(map(zipfile.is_zipfile, sources)), "it is not a folder, an .npy, an .npz or a whole .zip")
+        archives = {name: archive for archive in map(zipfile.ZipFile, sources) for name in archive.namelist()}
+
+    def read(name: str) -> bytes:
+        return (source / name).read_bytes() if source.is_dir() else archives[name].read(name)
+
+    def open_file(name: str) -> Image.Image:
+        require(not name.lower().endswith(UNREADABLE), "convert HEIC and raw files to JPEG or PNG")
+        image = Image.open(io.BytesIO(read(name)))
+        require(image.width * image.height <= MAX_PIXELS, f"more than {MAX_PIXELS:,} pixels")
+        return crop_cat_face(image, read(name + ".cat")) if dataset == "cats" else image
+
+    return list_images(source) if source.is_dir() else sorted(filter(is_image, archives)), open_file
+
+
+def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.Image:
+    """Any image -> upright RGB on white, cropped at the centre and resized."""
+    ImageOps.exif_transpose(image, in_place=True)
+    if image.mode.startswith(("I", "F")):  # 16-bit grey, which convert() would clip to white
+        values = np.asarray(image)
+        require(image.mode != "F" and 0 <= values.min() <= values.max() < 2**16, "float or 32-bit pixels")
+        image = Image.fromarray((values >> 8).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    scale = min(image.height / size[0], image.width / size[1], (crop or math.inf) / max(size))
+    height, width = (max(round(side * scale), 1) for side in size)
+    left, top = (image.width - width) // 2, (image.height - height) // 2
+    image = image.crop((left, top, left + width, top + height)).convert("RGB")
+    return image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
+
+
+def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.Image], size: Sequence[int]) -> None:
+    """Decode on all cores and append to the file, so that memory does not grow with the dataset."""
+    needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free
+    require(needed < free, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
+
+    def decode(name: Any) -> bytes:
+        try:
+            return load(name).tobytes()
+        except Exception as error:  # a damaged file can make a decoder raise nearly anything
+            reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
+            sys.stderr.write(f"\rskipped {name!r}: {reason}\n")
+            return b""
+
+    header, count = {"descr": "|u1", "fortran_order": False}, 0
+    progress = Progress("decoding", len(names))
+    with written_whole(cache) as file, ThreadPoolExecutor(os.cpu_count()) as pool, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="PIL")
+        np.lib.format.write_array_header_1_0(file, header | {"shape": (len(names), *size, 3)})
+        for start in range(0, len(names), 256):
+            for done, pixels in enumerate(pool.map(decode, names[start : start + 256]), start + 1):
+                count += file.write(pixels) > 0
+                progress.show(done)
+        require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
+        file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
+        np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
+    if count < len(names):
+        print(f"skipped {len(names) - count} of {len(names)} files", file=sys.stderr)
+
+
+def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | None) -> np.ndarray:
+    """A dataset as a mapped uint8 array of shape (N, H, W, 3)."""
+    sources, folder = find_sources(dataset, Path(data_dir)), Path(data_dir).resolve()
+    inside = any(folder.is_relative_to(source.resolve()) for source in sources)
+    require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
+    key = fingerprint(sources, crop, dataset in PRESETS)
+    cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{key}.npy"
+    if not cache.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+            try:
+                names, open_image = open_images(dataset, sources, Path(scratch))
+                write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
+            except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
+                raise UserError(f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}") from error
+    try:
+        return np.load(cache, mmap_mode="r")
+    except (ValueError, EOFError) as error:
+        raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
+
+
+class Draw:
+    """All of a step's randomness, derived from the seed and the step number.
+
+    So a continued run repeats an unbroken one, and every process flips the same coins and takes its own
+    share of the same global batch.
+    """
+
+    def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
+        self.data, self.args, self.device = data, args, device
+        self.rng = np.random.default_rng([args.seed, 0, step])
+
+    def coin(self, probability: float) -> bool:
+        return self.rng.random() < probability
+
+    def noise(self) -> Tensor:
+        z = self.rng.standard_normal((self.args.batch_size, self.args.z_dim), dtype=np.float32)
+        return self.send(z[RANK::WORLD_SIZE])
+
+    def images(self) -> Tensor:
+        picks = self.rng.choice(len(self.data), self.args.batch_size, replace=False)[RANK::WORLD_SIZE]
+        mirror = (self.rng.random(self.args.batch_size) < 0.5)[RANK::WORLD_SIZE] & self.args.flip
+        batch = self.data[picks]
+        batch[mirror] = batch[mirror, :, ::-1]
+        return self.send(batch).permute(0, 3, 1, 2) / 255
+
+    def send(self, array: np.ndarray) -> Tensor:
+        tensor = torch.from_numpy(np.ascontiguousarray(array))
+        if self.device.type == "cuda":
+            return tensor.pin_memory().to(self.device, non_blocking=True)
+        return tensor.to(self.device)
+
+
+# ---- Checkpoints ----
+
+FORMAT = 1
+
+
+def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
+    path = Path(run_dir) / "checkpoint.pt"
+    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
+    with open(path, "rb") as file:
+        try:
+            require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
+            file.seek(0)
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+            is_newer = checkpoint["format"] > FORMAT
+            require(is_newer or {"variant", "step", "args", "generator"} <= checkpoint.keys(), "entries missing")
+        except Exception as error:
+            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
+    require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
+    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    return checkpoint
+
+
+def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "") -> None:
+    for name, part in parts.items():
+        try:
+            part.load_state_dict(checkpoint[name + suffix])
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
+
+
+def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int) -> None:
+    weights = [p for part in parts.values() if isinstance(part, nn.Module) for p in part.parameters()]
+    require_finite([p.abs().max().item() for p in weights], step)
+    checkpoint = {"format": FORMAT, "variant": VARIANT, "step": step, "args": asdict(args)}
+    buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
+    torch.save(checkpoint | {name: part.state_dict() for name, part in parts.items()}, buffer)
+    try:
+        with written_whole(run_dir / "checkpoint.pt") as file:
+            file.write(buffer.getbuffer())
+    except OSError as error:
+        raise UserError(
+            f"could not save step {step} in {run_dir} ({error}); any earlier checkpoint is whole"
+        ) from error
+
+
+def require_finite(values: list[float], step: int) -> None:
+    remedy = "The last good checkpoint is untouched; continue from it with a lower --lr"
+    require(all(map(math.isfinite, values)), f"a loss or weight is not finite (NaN or inf) by step {step}.\n{remedy}")
+
+
+def load_averaged(checkpoint: dict[str, Any], args: Args, device: torch.device | str) -> dict[str, Any]:
+    """The averaged weights of the networks that make images."""
+    nets = {name: net for name, net in build_networks(args).items() if name != "discriminator"}
+    restore(nets, checkpoint, "_ema")
+    if checkpoint["step"] <= args.steps:  # R is still untrained
+        del nets["reverser"]
+    return {name: net.to(device).eval().requires_grad_(False) for name, net in nets.items()}
+
+
+def load_sampler(run_dir: str | Path, device: torch.device | str = "cpu") -> Callable[[Tensor], list[Tensor]]:
+    """Open a run as a function: z -> [images of stage 0, ..., images of stage N]."""
+    checkpoint = read_checkpoint(run_dir, VARIANT)
+    args = Args(**saved_settings(checkpoint))
+    nets = load_averaged(checkpoint, args, device)
+    return lambda z: [render(nets, moved) for moved in stage_noise(nets, z.to(device), args)]
+
+
+# ---- Pictures and sampling ----
+
+
+def sample_noise(seed: int, start: int, count: int, z_dim: int, device: torch.device) -> Tensor:
+    """The noise of images start, start + 1, ...: each depends on the seed and its own number alone."""
+    rows = [np.random.default_rng([seed, 1, i]).standard_normal(z_dim, np.float32) for i in range(start, start + count)]
+    return torch.from_numpy(np.stack(rows)).to(device)
+
+
+def to_pixels(images: Tensor) -> np.ndarray:
+    """(..., 3, H, W) in [0, 1] -> uint8 (..., H, W, 3)."""
+    return (images * 255).round().byte().movedim(-3, -1).contiguous().cpu().numpy()
+
+
+def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
+    """Lay out uint8 (rows, columns, H, W, 3) with labels. Column labels that run out start a new group."""
+    n_rows, n_columns, height, width, _ = pixels.shape
+    zoom, font, group = math.ceil(64 / width), ImageFont.load_default(14), len(columns) or n_columns
+    xs = [4 + 60 * bool(rows) + c * (width * zoom + 2) + c // group * 16 for c in range(n_columns)]
+    ys = [26 + 18 * bool(columns) + r * (height * zoom + 2) for r in range(n_rows)]
+    right = max(xs[-1] + width * zoom, 4 + round(font.getlength(title)))
+    canvas = Image.new("RGB", (right + 4, ys[-1] + height * zoom + 4), "white")
+    pen = ImageDraw.Draw(canvas)
+    pen.text((4, 4), title, "black", font)
+    for x, label in zip(xs, cycle(columns)):
+        pen.text((x + width * zoom / 2, 24), label, "black", font, "ma")
+    for y, label in zip(ys, rows, strict=False):
+        pen.text((4, y + height * zoom / 2), label, "black", font, "lm")
+    for r, c in np.ndindex(n_rows, n_columns):
+        canvas.paste(Image.fromarray(pixels[r, c].repeat(zoom, 0).repeat(zoom, 1)), (xs[c], ys[r]))
+    return canvas
+
+
+def stage_pixels(nets: dict[str, Any], z: Tensor, args: Args) -> tuple[np.ndarray, list[str]]:
+    """Images as (stage, noise vector, H, W, 3), and the paper's name for each stage."""
+    pixels = np.stack([to_pixels(render(nets, moved)) for moved in stage_noise(nets, z, args)])
+    return pixels, [f"{m} of {len(pixels) - 1}" for m in range(len(pixels))]
+
+
+def write_progress(nets: dict[str, Any], args: Args, device: torch.device, writer: SummaryWriter, step: int) -> None:
+    pixels, labels = stage_pixels(nets, sample_noise(args.seed, 0, 16, args.z_dim, device), args)
+    picture = sheet(f"Step {step}: the same noise in each column, a row per stage", pixels, rows=labels)
+    with written_whole(Path(writer.log_dir, "progress", f"{step:07d}.png")) as file:
+        picture.save(file, "PNG")
+    writer.add_image("pictures/progress", np.array(picture), step, dataformats="HWC")
+
+
+def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder: Path) -> None:
+    def final(z: Tensor) -> np.ndarray:  # (rows, columns, z_dim) -> the last stage's images
+        return np.stack([to_pixels(render(nets, stage_noise(nets, row, args)[-1])) for row in z])
+
+    folder.mkdir(exist_ok=True)
+    z = sample_noise(args.seed, 0, 65, args.z_dim, device)
+    pixels, labels = stage_pixels(nets, z[:30], args)
+    chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])
+    title = "Each group is one noise vector, from unmoved (left) to the last stage"
+    sheet(title, chains, labels).save(folder / "stages.png")
+    sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))).save(folder / "samples.png")
+    title = f"One vector plus standard normal noise, 64 times (stage {labels[-1]})"
+    sheet(title, final((z[0] + z[1:]).view(8, 8, -1))).save(folder / "perturbations.png")
+
+    title = f"From one vector to another (stage {labels[-1]})"
+    lines = z[:8, None].lerp(z[8:16, None], torch.linspace(0, 1, 10, device=device)[:, None])
+    sheet(title, final(lines), ["start", *[""] * 8, "end"]).save(folder / "interpolations.png")
+    frames = [sheet(title, final(z[:8].lerp(z[8:16], t / 23).view(2, 4, -1))) for t in range(24)]
+    frames[0].save(folder / "interpolation.gif", append_images=frames[1:] + frames[-2:0:-1], duration=80, loop=0)
+
+
+def write_samples(nets: dict[str, Any], args: Args, device: torch.device, folder: Path, count: int) -> None:
+    folder.mkdir(exist_ok=True)
+    for stale in folder.glob("[0-9]" * 6 + ".png"):  # they may be of another step or seed
+        stale.unlink()
+    progress = Progress("sampling", count)
+    for start in range(0, count, 32):  # always whole batches, so that even rounding does not depend on the count
+        z = stage_noise(nets, sample_noise(args.seed, start, 32, args.z_dim, device), args)[-1]
+        for i, pixels in enumerate(to_pixels(render(nets, z))[: count - start], start):
+            Image.fromarray(pixels).save(folder / f"{i:06d}.png")
+            progress.show(i + 1)
+
+
+def log_noise(nets: dict[str, Any], args: Args, device: torch.device, writer: SummaryWriter, step: int) -> None:
+    """Per stage: histograms of the first six components, and the vectors for the projector's t-SNE."""
+    batches, progress = [], Progress("noise vectors", 1024)
+    for start in range(0, 1024, 64):
+        batches.append(torch.stack(stage_noise(nets, sample_noise(args.seed, start, 64, args.z_dim, device), args)))
+        progress.show(start + 64)
+    for m, vectors in enumerate(torch.cat(batches, dim=1).cpu()):
+        for k, component in enumerate(vectors.T[:6]):
+            writer.add_histogram(f"component_{k}/stage_{m}", component, step, bins="auto")
+        with redirect_stdout(None):  # it remarks on replacing an earlier --sample's vectors
+            writer.add_embedding(vectors, global_step=step, tag=f"noise_stage_{m}")
+
+
+def sample(args: Args, checkpoint: dict[str, Any]) -> None:
+    device, run_dir = pick_device(args.device), Path(str(args.run_dir))
+    nets = load_averaged(checkpoint, args, device)
+    write_samples(nets, args, device, run_dir / "samples", args.sample or 0)
+    write_figures(nets, args, device, run_dir / "figures")
+    with SummaryWriter(str(run_dir)) as writer:
+        log_noise(nets, args, device, writer, checkpoint["step"])
+    print(f"Wrote {args.sample} images to {run_dir / 'samples'} and the figures to {run_dir / 'figures'}")
+    print(f"Curves and noise vectors: {shlex.join(['tensorboard', '--logdir', run_dir.as_posix()])}")
+
+
+def refine(G: Generator, z: Tensor, images: Tensor, steps: int = 300) -> Tensor:
+    """Improve a guess z by gradient descent on the squared distance between G(z) and the images."""
+    z = z.clone().requires_grad_()
+    optimizer, progress = torch.optim.Adam([z]), Progress("refining", steps)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / steps)
+        descend(F.mse_loss(G(z), images, reduction="sum"), optimizer)
+        progress.show(step + 1)
+    return z.detach()
+
+
+def read_pictures(args: Args) -> dict[str, np.ndarray]:
+    """The pictures of --invert by name, prepared as the run's own were."""
+    path, pictures = Path(str(args.invert)).expanduser().absolute(), {}
+    require(args.invert and path.exists(), f"--invert {args.invert}: no such file or folder")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        name = path.name
+        try:
+            names, open_image = open_images(str(path), [path], Path(scratch))
+            for name in names:
+                pictures[str(name)] = np.array(prepare(open_image(name), args.image_size, args.crop))
+        except Exception as error:
+            raise UserError(f"--invert {args.invert}: cannot read {name!r}: {error}") from error
+    require(pictures, f"--invert {args.invert} holds no images")
+    return pictures
+
+
+def invert(args: Args, checkpoint: dict[str, Any]) -> None:
+    """Find the noise vectors of a user's pictures: R guesses, and gradient descent refines."""
+    require(checkpoint, "--invert needs a --run-dir with a checkpoint.pt")
+    device, pictures = pick_device(args.device), read_pictures(args)
+    nets = load_averaged(checkpoint, args, device)
+    require("reverser" in nets, f"{args.run_dir} has no trained reverser yet; continue the run first")
+    G, R, originals, vectors = nets["generator"], nets["reverser"], list(pictures.values()), []
+    folder = Path(str(args.run_dir), "inverted", Path(str(args.invert)).resolve().stem)
+    folder.mkdir(parents=True, exist_ok=True)
+    for start in range(0, len(originals), 16):
+        images = torch.from_numpy(np.stack(originals[start : start + 16])).to(device).permute(0, 3, 1, 2) / 255
+        guess = R(images)
+        vectors.append(refine(G, guess, images))
+        pixels = to_pixels(torch.stack([images, G(guess), G(vectors[-1])]))
+        title = f"Pictures {start} to {start + len(images) - 1} of {len(originals)}, and G's reconstructions"
+        sheet(title, pixels, rows=["original", "R alone", "refined"]).save(folder / f"reconstructions_{start:06d}.png")
+    np.save(folder / "vectors.npy", torch.cat(vectors).cpu().numpy())
+    (folder / "names.json").write_text(json.dumps(list(pictures), indent=0))
+    print(f"Wrote {len(originals)} vectors to {folder / 'vectors.npy'}. Open {folder / 'reconstructions_000000.png'}")
+
+
+# ---- The training loop ----
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
+    try:
+        device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend has its own kind
+        reason = str(error).splitlines()[0][:100]
+        raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
+
+
+def use_fast_path(net: nn.Module, args: Args, device: torch.device) -> str:
+    """Switch on bf16 and torch.compile for a network's convolutions. Returns the precision.
+
+    LIS modules stay outside: the noise is moved in float32, and a new depth never recompiles anything.
+    """
+    if device.type == "cuda":
+        has_bf16, torch.backends.cudnn.benchmark = torch.cuda.is_bf16_supported(including_emulation=False), True
+    else:
+        has_bf16 = device.type == "cpu" and any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16")))
+    bf16 = args.precision == "bf16" or (args.precision == "auto" and has_bf16)
+    convolutional: Any = net.decoder if isinstance(net, Generator) else net
+    convolutional.dtype = torch.bfloat16 if bf16 else None
+    if args.compile:
+        convolutional.levels.forward = torch.compile(convolutional.levels.forward, dynamic=False)
+    return "bf16" if bf16 else "fp32"
+
+
+def new_optimizer(net: nn.Module) -> Optimizer:
+    def average_gradients(*_: object) -> None:  # every process ran the same modules, so these lists match
+        gradients = [p.grad for p in net.parameters() if p.grad is not None]
+        flat = torch.cat([gradient.flatten() for gradient in gradients]) / WORLD_SIZE
+        dist.all_reduce(flat)
+        for gradient, mean in zip(gradients, flat.split([g.numel() for g in gradients]), strict=True):
+            gradient.copy_(mean.view(gradient.shape))
+
+    optimizer = torch.optim.RMSprop(net.parameters(), alpha=0.9, eps=1e-6)
+    if WORLD_SIZE > 1:
+        optimizer.register_step_pre_hook(average_gradients)
+    return optimizer
+
+
+def build_parts(args: Args, device: torch.device, initial: dict[str, Any]) -> dict[str, Any]:
+    """Everything that a checkpoint stores, by name: networks, their averaged copies and their optimisers."""
+    torch.manual_seed(args.seed)
+    parts = {}
+    for name, net in build_networks(args).items():
+        parts[name] = net.to(device, memory_format=torch.channels_last)
+        if name != "discriminator":
+            parts[f"{name}_ema"] = copy.deepcopy(net).eval().requires_grad_(False)
+        parts[f"{name}_optimizer"] = new_optimizer(net)
+    for name, part in parts.items():
+        if isinstance(part, nn.Module) and name in initial:  # LIS modules that `initial` lacks stay the identity
+            restore({name: part}, {name: part.state_dict() | initial[name]})
+    return parts
+
+
+def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
+    lr *= min(step / 100, 1)  # deep weight-normalised GANs can fail in their first steps without a warm-up
+    for optimizer in optimizers:
+        optimizer.param_groups[0]["lr"] = lr
+    return lr
+
+
+def update_average(average: nn.Module, net: nn.Module, decay: float, step: int) -> None:
+    decay = min(decay, step / (step + 9))  # a short run forgets its random start
+    get_ema_multi_avg_fn(decay)(list(average.parameters()), list(net.parameters()), None)
+
+
+def mean_losses(history: list[dict[str, Tensor]], step: int) -> dict[str, float]:
+    """Each loss's mean over some steps and all processes. Only here does the host wait for the GPU."""
+    names = sorted({name for losses in history for name in losses})
+    means = torch.stack([torch.stack([losses[name] for losses in history if name in losses]).mean() for name in names])
+    if WORLD_SIZE > 1:
+        dist.all_reduce(means.div_(WORLD_SIZE))
+    require_finite(values := means.tolist(), step)
+    return dict(zip(names, values, strict=True))
+
+
+def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed: float, step: int) -> str:
+    """Write the curves, and return a summary for the progress line: each term's last stage."""
+    for name, value in losses.items():
+        writer.add_scalar(f"losses/{name}", value, step)
+    writer.add_scalar("charts/learning_rate", lr, step)
+    writer.add_scalar("charts/images_per_second", speed, step)
+    summary = {name.rstrip("_0123456789").replace("similarity", "sim"): value for name, value in losses.items()}
+    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in summary.items())
+
+
+@contextmanager
+def stop_requests() -> Iterator[Callable[[], bool]]:
+    """Turn Ctrl-C and SIGTERM into a question, asked after each step: has any process been told to stop?"""
+    received = []
+
+    def told_to_stop() -> bool:
+        votes = torch.tensor(len(received))  # on the CPU, so that asking does not wait for the GPU
+        if WORLD_SIZE > 1:
+            dist.all_reduce(votes)
+        return bool(votes)
+
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.signal(number, lambda *_: received.append(True)))
+        yield told_to_stop
+
+
+def load_training_images(args: Args) -> np.ndarray:
+    """One process per machine builds the cache while the others wait."""
+    everyone = dist.new_group(backend="gloo", timeout=timedelta(days=365)) if WORLD_SIZE > 1 else None
+    if LOCAL_RANK == 0:
+        data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+    if WORLD_SIZE > 1:
+        dist.barrier(everyone)
+        data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+    require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
+    if len(data) < args.batch_size:
+        raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")
+    return data
+
+
+def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_images: int) -> SummaryWriter:
+    """Say what is about to happen, and start the run folder or take it up again."""
+    sizes = [f"{name} {sum(p.numel() for p in parts[name].parameters()):,}" for name in parts if "_" not in name]
+    source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
+    print(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px")
+    print(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}", flush=True)
+    if step == 0:  # from here on, --run-dir alone knows the settings
+        save_checkpoint(Path(str(args.run_dir)), parts, args, step)
+    writer = SummaryWriter(args.run_dir, purge_step=step + 1)  # hides what a killed run logged past its checkpoint
+    writer.add_text("settings", textwrap.indent(json.dumps(asdict(args), indent=1, ensure_ascii=False), "    "), step)
+    return writer
+
+
+def close_run(args: Args, nets: dict[str, Any], device: torch.device, finished: bool) -> None:
+    """Name the picture to open and the next command."""
+    run_dir = Path(str(args.run_dir))
+    script = [Path(sys.argv[0]).as_posix()] if __name__ == "__main__" else ["-m", VARIANT]
+    flags = ["--run-dir", run_dir.as_posix()] + (["--device", args.device] if args.device != "auto" else [])
+    launcher = [Path(sys.orig_argv[0]).as_posix()]
+    if finished:
+        write_figures(nets, args, device, run_dir / "figures")
+        print(f"Done. Open {run_dir / 'figures' / 'stages.png'}")
+        print(f"Next: {shlex.join([*launcher, *script, *flags, '--sample', '64'])}")
+    else:
+        if WORLD_SIZE > 1:
+            launcher = ["torchrun", "--nproc-per-node", os.environ.get("LOCAL_WORLD_SIZE", "1")]
+        print(f"Stopped and saved. Continue with: {shlex.join([*launcher, *script, *flags])}")
+
+
+@torch.no_grad()
+def log_opinion(nets: dict[str, Any], D: Discriminator, z: Tensor, writer: SummaryWriter, step: int) -> None:
+    """How real D finds the same images before and after the repair, as a mean probability."""
+    G, R = nets["generator"], nets["reverser"]
+    writer.add_scalar("charts/d_opinion_before", D(before := G(z)).sigmoid().mean(), step)
+    writer.add_scalar("charts/d_opinion_after", D(G(R(before))).sigmoid().mean(), step)
+
+
+def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
+    """Train from the checkpoint `resumed`, else from the weights in `initial`, else from nothing.
+
+    One step counter runs through both phases: --steps for the GAN, then --r-steps for the reverser.
+    """
+    device, step, total = pick_device(args.device), resumed.get("step", 0), args.steps + args.r_steps
+    gan_steps = min(step, saved_settings(resumed).get("steps", 0))
+    require(gan_steps <= args.steps, f"--steps {args.steps} is fewer than the {gan_steps} that the run has trained")
+    require(step <= total, f"--r-steps {args.r_steps} is fewer than the {step - gan_steps} that the run has trained")
+
+    def without_reverser(entries: dict[str, Any]) -> dict[str, Any]:  # R fits one G: if G may change, R starts anew
+        return {name: entry for name, entry in entries.items() if not name.startswith("reverser")}
+
+    parts = build_parts(args, device, without_reverser(initial))
+    if resumed:
+        step = gan_steps if gan_steps < args.steps else step
+        restore(parts if step > args.steps else without_reverser(parts), resumed)
+    G, D, R = parts["generator"], parts["discriminator"], parts["reverser"]
+    opt_g, opt_d, opt_r = parts["generator_optimizer"], parts["discriminator_optimizer"], parts["reverser_optimizer"]
+    averaged = {"generator": parts["generator_ema"], "reverser": parts["reverser_ema"]}
+    G.lis.requires_grad_(False)  # only glis.py holds modules to their similarity constraint
+    precision, *_ = (use_fast_path(net, args, device) for net in (G, D, R))
+    data, frozen = load_training_images(args) if step < args.steps else np.empty(0), None  # R needs no real images
+
+    with stop_requests() as told_to_stop, ExitStack() as stack:
+        if RANK == 0:
+            writer = stack.enter_context(open_run(args, parts, step, f"{device} in {precision}", len(data)))
+        progress, history, note, clock, stop = Progress("step", total, step), [], "", time.perf_counter(), False
+        shown = averaged if step > args.steps else without_reverser(averaged)
+        while step < total and not stop:
+            step += 1
+            draw, r_step = Draw(data, args, device, step), step - args.steps
+            if r_step <= 0:
+                lr = args.lr * (args.lr_drop_factor if step > args.lr_drop_step else 1)
+                lr = set_learning_rate([opt_g, opt_d], lr, step)
+                losses = gan_step(G, D, opt_g, opt_d, draw)
+                update_average(averaged["generator"], G, args.ema, step)
+            else:
+                if frozen is None:  # R reverses the averaged G, because that is the one that draws the pictures
+                    frozen, shown = copy.deepcopy(averaged["generator"]), averaged
+                    use_fast_path(frozen, args, device)
+                torch.manual_seed(draw.rng.integers(2**32))  # for the dropout
+                lr = set_learning_rate([opt_r], args.r_lr, r_step)
+                losses = reverser_step(frozen, R, opt_r, draw)
+                update_average(averaged["reverser"], R, args.ema, r_step)
+
+            history.append({name: loss.detach() for name, loss in losses.items()})
+            stop, last = told_to_stop(), step in (args.steps, total)
+            log, show, save = (last or step % n == 0 for n in (args.log_every, args.sample_every, args.save_every))
+            show = show or (0 < r_step <= 2500 and r_step % 250 == 0)  # the repair is best early
+            if log or save or stop:
+                means = mean_losses(history, step)
+            if log and RANK == 0:
+                speed = len(history) * args.batch_size / (time.perf_counter() - clock)
+                note = log_losses(writer, means, lr, speed, step)
+                if r_step > 0:
+                    log_opinion(averaged, D, sample_noise(args.seed, 0, 128, args.z_dim, device), writer, step)
+            if log:
+                history, clock = [], time.perf_counter()
+            if show and RANK == 0:
+                write_progress(shown, args, device, writer, step)
+            if (save or stop) and RANK == 0:
+                writer.flush()
+                save_checkpoint(Path(writer.log_dir), parts, args, step)
+            progress.show(step, note, last=stop)
+    if RANK == 0:
+        close_run(args, shown, device, finished=step == total)
+
+
+# ---- The command line ----
+
+LIMITS = {
+    **dict.fromkeys(["steps", "lr_drop_step"], (0, 10**9)),
+    **dict.fromkeys(["crop", "log_every", "sample_every", "save_every"], (1, 10**9)),
+    **dict.fromkeys(["ema", "lr_drop_factor"], (0, 1)),
+    **dict(z_dim=(1, 4096), width=(2, 512), batch_size=(1, 65_536), sample=(1, 10**6)),
+    **dict(lr=(1e-30, 1e30), seed=(0, 2**32 - 1)),
+}
+
+
+def from_first_process(value: Any) -> Any:
+    box = [value]
+    if WORLD_SIZE > 1:
+        dist.broadcast_object_list(box, device=torch.device("cpu"), src=0, weights_only=True)
+    return box[0]
+
+
+def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """A run's settings, less those that belonged to one command or one machine."""
+    dropped = {"run_dir", "init_from", "sample", "invert", "device"}
+    saved = {name: value for name, value in checkpoint.get("args", {}).items() if name in vars(Args()).keys() - dropped}
+    return {name: value for name, value in saved.items() if name != "data_dir" or os.path.isdir(value)}
+
+
+def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any]]:
+    """Return the settings (flags over saved over preset), the checkpoint to continue, and the one to start from."""
+    typed = tyro.cli(Args, args=[word for word in argv if word not in ("-h", "--help")])
+    resumed, initial = {}, {}
+    if RANK == 0 and typed.run_dir and Path(typed.run_dir, "checkpoint.pt").exists():
+        resumed = read_checkpoint(typed.run_dir, VARIANT)
+    elif RANK == 0 and typed.init_from:
+        initial = read_checkpoint(typed.init_from)
+    resumed, initial = from_first_process((resumed, initial))  # other machines need not see the run folder
+    saved = saved_settings(resumed or initial)
+    args = tyro.cli(Args, args=argv, default=Args(**PRESETS.get(typed.dataset, {}) | saved))
+
+    args.image_size *= 2 if len(args.image_size) == 1 else 1
+    args.data_dir = os.path.abspath(os.path.expanduser(args.data_dir))
+    if args.dataset and args.dataset not in PRESETS and args.dataset != saved.get("dataset"):
+        args.dataset = os.path.abspath(os.path.expanduser(args.dataset))
+    if not args.run_dir and not args.sample:
+        now = datetime.now().strftime("%Y%m%d-%H%M%S-%f")[:-3]
+        args.run_dir = f"runs/{Path(args.dataset).stem}__{VARIANT}__{args.seed}__{now}"
+    check_args(args, saved, bool(resumed))
+    return args, resumed, initial
+
+
+def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
+    for name, value in vars(args).items():
+        flag, limits = "--" + name.replace("_", "-"), (LIMITS | OWN_LIMITS).get(name)
+        if limits and value is not None and not limits[0] <= value <= limits[1]:
+            raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
+        if name in ARCHITECTURE and value != saved.get(name, value):
+            weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
+            require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
+    plan_levels(args.image_size, args.width)
+    if args.batch_size % WORLD_SIZE:
+        raise UserError(f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size} evenly")
+    if args.sample and not resuming:
+        raise UserError(f"--sample needs a --run-dir with a checkpoint.pt, and {args.run_dir} has none")
+    run_dir = Path(str(args.run_dir)).resolve()
+    require(not run_dir.is_file(), f"--run-dir {args.run_dir} is a file; name a folder")
+    if args.dataset and args.dataset not in PRESETS and run_dir.is_relative_to(Path(args.dataset).resolve()):
+        raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    if WORLD_SIZE > 1:
+        has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
+        dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
+    try:
+        args, resumed, initial = parse_args(sys.argv[1:] if argv is None else argv)
+        if not args.sample and args.invert is None:
+            train(args, resumed, initial)
+        if args.sample and RANK == 0:
+            sample(args, resumed)
+        if args.invert is not None and RANK == 0:
+            invert(args, resumed)
+    except (UserError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except torch.OutOfMemoryError:
+        sys.exit("error: the device is out of memory; lower --batch-size, or share it among GPUs with torchrun")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        if WORLD_SIZE > 1:
+            dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()
