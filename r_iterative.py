@@ -436,7 +436,7 @@ def require(condition: object, message: str) -> None:
 
 
 class Progress:
-    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds."""
+    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
 
     def __init__(self, label: str, total: int, start: int = 0) -> None:
         self.label, self.total, self.start = label, total, start
@@ -444,7 +444,8 @@ class Progress:
 
     def show(self, done: int, note: str = "", last: bool = False) -> None:
         now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
-        if LOCAL_RANK == 0 and (last or now - self.shown > (0.2 if terminal else 10)):
+        due = now - self.shown > (0.2 if terminal else 10) or (last and (note or self.shown > self.began))
+        if due and LOCAL_RANK == 0:
             left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
             line, self.shown = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip(), now
             columns = shutil.get_terminal_size().columns - 1
@@ -455,19 +456,19 @@ class Progress:
 def written_whole(path: Path) -> Iterator[BinaryIO]:
     """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with open(partial, "wb") as file:
+        with open(temporary, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
-            os.replace(partial, path)
+            os.replace(temporary, path)
         for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
             with suppress(OSError):
                 leftover.unlink()
     finally:
-        partial.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 # ---- Data: decode every image once into a uint8 array on disk, then map that array ----
@@ -661,7 +662,7 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         for start in range(0, len(names), 256):
             for done, pixels in enumerate(pool.map(decode, names[start : start + 256]), start + 1):
                 count += file.write(pixels) > 0
-                progress.show(done)
+                progress.show(done, f"{count} readable")
         require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
@@ -989,7 +990,7 @@ def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed
 @contextmanager
 def stop_requests() -> Iterator[Callable[[], bool]]:
     """Turn Ctrl-C and SIGTERM into a question, asked after each step: has any process been told to stop?"""
-    received = []
+    received: list[bool] = []
 
     def told_to_stop() -> bool:
         votes = torch.tensor(len(received))  # on the CPU, so that asking does not wait for the GPU
@@ -1005,7 +1006,7 @@ def stop_requests() -> Iterator[Callable[[], bool]]:
 
 def load_training_images(args: Args) -> np.ndarray:
     """One process per machine builds the cache while the others wait."""
-    everyone = dist.new_group(backend="gloo", timeout=timedelta(days=365)) if WORLD_SIZE > 1 else None
+    everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365)) if WORLD_SIZE > 1 else None
     if LOCAL_RANK == 0:
         data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
     if WORLD_SIZE > 1:

@@ -1,0 +1,1084 @@
+# /// script
+# requires-python = ">=3.11.4"
+# dependencies = ["torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0"]
+# ///
+"""Score every stage of a run, or any set of images, against real ones.
+
+    run --> images of each stage --+
+                                   +--> network --> features --> IS, FID, KID, precision, recall, density, coverage
+    real images -------------------+
+
+The Inception Score is the paper's measure (appendix "Inception Scores"), which it finds nearly blind to broken
+images. Its claim, fewer errors for a little diversity, shows as precision and density against recall and coverage.
+Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces", arXiv:1707.00768.
+
+    python eval_inception.py runs/NAME                                   # the paper's table
+    python eval_inception.py runs/A runs/B --features facebook/dinov2-small --n-samples 2000
+    python eval_inception.py my_samples --real cifar10                   # any generator's output
+"""
+
+from __future__ import annotations
+
+import glob
+import gzip
+import hashlib
+import inspect
+import io
+import json
+import math
+import os
+import shutil
+import sys
+import tarfile
+import tempfile
+import time
+import urllib.request
+import uuid
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from http.client import HTTPException
+from importlib.util import find_spec
+from itertools import cycle, pairwise
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+import tyro
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+from torchvision.datasets import CIFAR10
+from torchvision.models import Inception3
+
+
+@dataclass
+class Args:
+    """Print a table of scores: a row for the real images, and a row per stage of each source."""
+
+    sources: tyro.conf.Positional[tuple[str, ...]]
+    """run folders of any variant, or images: a preset, folder, .zip, .npy or .npz"""
+    real: str | None = None
+    """the real images, as a preset or path; None is the runs' own"""
+    n_samples: int = 50_000
+    """images per row, and real images to compare with"""
+    truncation: float = 1.0
+    """multiplies a run's noise; below 1 it trades diversity for fewer errors"""
+    features: str = "inception"
+    """inception (the 2015 network), or a Hugging Face image model such as facebook/dinov2-small"""
+    feature_size: int = 224
+    """side of the images that a Hugging Face model sees"""
+    weights: str | None = None
+    """a local copy of the Inception weights; None downloads them to --data-dir"""
+    out: str | None = None
+    """the JSON file to write; None is scores.json in the run, or here if there are other sources"""
+    data_dir: str | None = None
+    """folder for downloads and caches; None is the run's own, else data"""
+    image_size: tuple[int, ...] | None = None
+    """H [W] of all images; None is the runs' size, else that of the first source"""
+    crop: int | None = None
+    """centre crop of the real images, 0 for the largest that fits; None is the runs' or the preset's"""
+    seed: int | None = None
+    """seed of the noise, as in --sample; None is the first run's"""
+    batch_size: int = 50
+    """images that the networks take at a time"""
+    device: str = "auto"
+    """cpu, cuda, cuda:1, mps, ...; auto is CUDA, else MPS, else the CPU"""
+
+
+# How the training scripts prepare each preset.
+PRESETS: dict[str, dict[str, Any]] = {
+    "digits": dict(image_size=(32,)),
+    "mnist": dict(image_size=(28,)),
+    "fashion-mnist": dict(image_size=(28,)),
+    "celeba": dict(image_size=(80,), crop=160),
+    "cifar10": dict(image_size=(32,)),
+    "flowers": dict(image_size=(80,)),
+    "cats": dict(image_size=(64,)),
+    "churches": dict(image_size=(80,)),
+}
+
+
+# ---- The metrics. `real` and `fake` are features, one row per image. ----
+
+K = 5  # a point's ball reaches the K-th nearest other point of its own set
+BLOCK = 1024  # rows of a distance matrix that are in memory at a time
+
+
+def inception_score(logits: Tensor, splits: int = 10) -> tuple[float, float]:
+    """exp of the mean KL(p(class | image) || p(class)), as mean and deviation over splits (Salimans et al. 2016)."""
+    order = np.random.RandomState(2020).permutation(len(logits))  # sorted by class, each split would see few
+    scores = []
+    for i in range(splits):
+        p = logits[order[i * len(order) // splits : (i + 1) * len(order) // splits]].cpu().double().softmax(1)
+        scores.append((torch.xlogy(p, p) - torch.xlogy(p, p.mean(0))).sum(1).mean().exp().item())
+    return float(np.mean(scores)), float(np.std(scores))
+
+
+def frechet_distance(real: Tensor, fake: Tensor) -> float:
+    """The distance between Gaussians fitted to the two sets; on Inception features, FID (Heusel et al. 2017)."""
+
+    def fit(x: Tensor) -> tuple[Tensor, Tensor]:  # float64, so on the CPU
+        mean = torch.stack([block.cpu().double().sum(0) for block in x.split(BLOCK)]).sum(0) / len(x)
+        covariance = mean.new_zeros(len(mean), len(mean))
+        for block in x.split(BLOCK):
+            centred = block.cpu().double() - mean
+            covariance += centred.T @ centred
+        return mean, covariance / (len(x) - 1)
+
+    (mean_1, cov_1), (mean_2, cov_2) = fit(real), fit(fake)
+    values, vectors = torch.linalg.eigh(cov_1)
+    root = vectors * values.clamp(min=0).sqrt()
+    # root.T @ cov_2 @ root has the eigenvalues of cov_1 @ cov_2, but is symmetric: they come out real.
+    trace_of_root = torch.linalg.eigvalsh(root.T @ cov_2 @ root).clamp(min=0).sqrt().sum()
+    return max(((mean_1 - mean_2).square().sum() + cov_1.trace() + cov_2.trace() - 2 * trace_of_root).item(), 0.0)
+
+
+def kernel_distance(real: Tensor, fake: Tensor, subsets: int = 100, size: int = 1000) -> float:
+    """KID: the unbiased squared maximum mean discrepancy under a cubic kernel (Binkowski et al. 2018)."""
+    m, rng, estimates = min(size, len(real), len(fake)), np.random.RandomState(2020), []
+    progress = Progress("kernel distance", 1 if m == len(real) == len(fake) else subsets)
+    for done in range(progress.total):
+        x, y = (features[rng.choice(len(features), m, replace=False)] for features in (fake, real))
+        xx, yy, xy = (((a @ b.T).cpu().double() / a.shape[1] + 1) ** 3 for a, b in [(x, x), (y, y), (x, y)])
+        estimates.append((xx.sum() - xx.trace() + yy.sum() - yy.trace()) / (m * (m - 1)) - 2 * xy.mean())
+        progress.show(done + 1)
+    return float(np.mean(estimates))
+
+
+def distance_blocks(rows: Tensor, columns: Tensor) -> Iterator[Tensor]:
+    """Squared distances, BLOCK rows at a time: 50,000 by 50,000 at once would take 10 GB."""
+    centre = columns.mean(0)  # close to the origin, float32 loses fewer digits in |a|^2 + |b|^2 - 2ab
+    columns, progress = columns - centre, Progress("neighbours", len(rows))
+    lengths = torch.linalg.vector_norm(columns, dim=1).square()
+    for start in range(0, len(rows), BLOCK):
+        block = rows[start : start + BLOCK] - centre
+        yield torch.addmm(lengths, block, columns.T, alpha=-2).add_(block.square().sum(1, keepdim=True)).clamp_(min=0)
+        progress.show(start + len(block))
+
+
+def ball_radii(x: Tensor) -> Tensor:
+    """Each point's squared distance to its K-th nearest neighbour. The nearest of all is the point itself."""
+    return torch.cat([block.topk(K + 1, largest=False).values[:, -1] for block in distance_blocks(x, x)])
+
+
+def neighbour_metrics(real: Tensor, real_radii: Tensor, fake: Tensor) -> tuple[dict[str, float], Tensor]:
+    """Precision and recall (Kynkaanniemi et al. 2019), density and coverage (Naeem et al. 2020).
+
+    Also returns each fake's squared distance to the nearest real image.
+    """
+    fake_radii, recalled, covered = ball_radii(fake), 0, 0
+    balls_around, nearest = torch.zeros_like(fake_radii), torch.full_like(fake_radii, math.inf)
+    for distances, radii in zip(distance_blocks(real, fake), real_radii.split(BLOCK), strict=True):
+        in_real_ball = distances < radii[:, None]  # (real, fake)
+        balls_around += in_real_ball.sum(0, dtype=torch.int32)
+        covered += int(in_real_ball.any(1).sum())
+        recalled += int((distances < fake_radii).any(1).sum())
+        nearest = nearest.minimum(distances.amin(0))
+    metrics = {
+        "precision": int(balls_around.count_nonzero()) / len(fake),  # fakes that look real
+        "recall": recalled / len(real),  # real images that G could have made
+        "density": balls_around.sum().item() / len(fake) / K,
+        "coverage": covered / len(real),
+    }
+    return metrics, nearest
+
+
+# ---- The feature networks: uint8 images (N, 3, H, W) -> features ----
+
+INCEPTION_URL = (
+    "https://github.com/toshas/torch-fidelity/releases/download/v0.2.0/weights-inception-2015-12-05-6726825d.pth"
+)
+INCEPTION_SHA256 = "6726825d0af5f729cebd5821db510b11b1cfad8faad88a03f1befd49fb9129b2"
+
+
+def resize_matrix(n_in: int, n_out: int) -> Tensor:
+    """TensorFlow 1's bilinear rule, which F.interpolate lacks: output i reads position i * n_in / n_out."""
+    positions = (torch.arange(n_out) * (n_in / n_out)).clamp(max=n_in - 1)
+    return (1 - (positions[:, None] - torch.arange(n_in)).abs()).clamp(min=0)
+
+
+class Inception(nn.Module):
+    """The TensorFlow graph of 2015-12-05, behind all published scores: torchvision's, but for its pooling."""
+
+    def __init__(self, weights: dict[str, Tensor]) -> None:
+        super().__init__()
+        net = Inception3(num_classes=1008, aux_logits=False, init_weights=False)
+        net.load_state_dict(weights)
+        *layers, _dropout, self.classifier = net.children()
+        self.layers = nn.Sequential(*layers).to(memory_format=torch.channels_last)
+
+        def leave_out_padding(_: nn.Module, inputs: tuple[Tensor]) -> Tensor:  # from an average's divisor
+            return inputs[0] / F.avg_pool2d(torch.ones_like(inputs[0][:1, :1]), 3, stride=1, padding=1)
+
+        for name in ("5b", "5c", "5d", "6b", "6c", "6d", "6e", "7b"):
+            net.get_submodule(f"Mixed_{name}.branch_pool").register_forward_pre_hook(leave_out_padding)
+        held = []  # the last block takes the maximum of its input where torchvision takes the average
+        net.Mixed_7c.register_forward_pre_hook(lambda _, inputs: held.append(inputs[0]))
+        net.Mixed_7c.branch_pool.register_forward_pre_hook(lambda *_: F.max_pool2d(held.pop(), 3, stride=1, padding=1))
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        rows, columns = (resize_matrix(side, 299).to(pixels.device) for side in pixels.shape[2:])
+        x = (rows @ pixels.float() @ columns.T - 128) / 128
+        return self.layers(x.contiguous(memory_format=torch.channels_last)).flatten(1)
+
+    def logits(self, features: Tensor) -> Tensor:
+        return features @ self.classifier.weight.T  # the original Inception Score leaves out the bias
+
+
+class HuggingFaceModel(nn.Module):
+    """Any image model of the transformers library, fed as in Stein et al. 2023: bicubic, with no crop."""
+
+    def __init__(self, name: str, size: int) -> None:
+        super().__init__()
+        from transformers import AutoImageProcessor, AutoModel, logging
+
+        logging.set_verbosity_error()
+        logging.disable_progress_bar()
+        model, report = AutoModel.from_pretrained(name, trust_remote_code=False, output_loading_info=True)
+        random = report["missing_keys"]  # transformers fills these with random numbers
+        require(all("pooler" in key for key in random), f"it has no weights for {min(random, default='')}")
+        processor = AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+        self.mean = nn.Buffer(torch.tensor(processor.image_mean).view(-1, 1, 1))
+        self.std = nn.Buffer(torch.tensor(processor.image_std).view(-1, 1, 1))
+        self.model, self.size = getattr(model, "vision_model", model).float(), size
+        if random:
+            self.model.pooler = None
+        accepted = inspect.signature(self.model.forward).parameters
+        self.options = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in accepted else {}
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        x = F.interpolate(pixels / 255, (self.size, self.size), mode="bicubic", antialias=True).clamp(0, 1)
+        output = self.model(pixel_values=(x - self.mean) / self.std, **self.options)
+        return (
+            output.last_hidden_state[:, 0] if output.get("pooler_output") is None else output.pooler_output.flatten(1)
+        )
+
+
+def load_inception(weights: str | None, data_dir: str) -> tuple[nn.Module, str]:
+    path, other = Path(weights or Path(data_dir, Path(INCEPTION_URL).name)), "or use --features facebook/dinov2-small"
+    if not weights and not path.exists():
+        try:
+            download(INCEPTION_URL, path, INCEPTION_SHA256, "sha256")
+        except UserError as error:
+            raise UserError(f"{error}, name a copy with --weights, {other}") from error
+    require(path.is_file(), f"--weights {path} is not a file; get it from {INCEPTION_URL}, {other}")
+    official = hashlib.sha256(path.read_bytes()).hexdigest() == INCEPTION_SHA256
+    require(official or weights, f"{path} has the wrong SHA-256; delete it to download it again, {other}")
+    try:
+        network = Inception(torch.load(path, map_location="cpu", weights_only=True))
+    except Exception as error:
+        raise UserError(f"{path} does not hold Inception weights; get them from {INCEPTION_URL}") from error
+    if not official:
+        warn(f"{path} is not the 2015 file (wrong SHA-256), so these scores compare with no published ones")
+    return network, "inception-2015-12-05" if official else "inception-unofficial-weights"
+
+
+def load_network(args: Args) -> tuple[nn.Module, str]:
+    """The network that was asked for and its name, or an error: never another one."""
+    if args.features == "inception":
+        return load_inception(args.weights, str(args.data_dir))
+    require(find_spec("transformers"), "--features needs the `features` extra: pip install transformers")
+    try:
+        network = HuggingFaceModel(args.features, args.feature_size).eval()
+        network(torch.zeros(1, 3, 8, 8))
+    except Exception as error:
+        reason = str(error).strip().split("\n")[0][:200]
+        raise UserError(f"cannot use --features {args.features} at {args.feature_size} px: {reason}") from error
+    return network, args.features
+
+
+# ---- From here to "Scoring", everything is as in the training scripts. First, the networks of a run. ----
+
+
+def new_weight(*shape: int, bound: float) -> nn.Parameter:
+    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound))
+
+
+def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
+    """Give each output channel's weights unit length. Dividing the outputs instead is equal, but slower."""
+    return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
+
+
+class NormLinear(nn.Module):
+    def __init__(self, n_in: int, n_out: int) -> None:
+        super().__init__()
+        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.linear(x, normalise(self.weight, (1,)))
+
+
+class NormConv(nn.Module):
+    """By default, halves the height and width."""
+
+    def __init__(self, n_in: int, n_out: int, kernel: Sequence[int] = (4, 4), stride: int = 2, pad: int = 1) -> None:
+        super().__init__()
+        self.weight = new_weight(n_out, n_in, *kernel, bound=1 / math.sqrt(n_in * math.prod(kernel)))
+        self.stride, self.pad = stride, pad
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.conv2d(x, normalise(self.weight, (1, 2, 3)).to(x.dtype), stride=self.stride, padding=self.pad)
+
+
+class NormConvTranspose(nn.Module):
+    """Doubles the height and width."""
+
+    def __init__(self, n_in: int, n_out: int) -> None:
+        super().__init__()
+        self.weight = new_weight(n_in, n_out, 4, 4, bound=1 / math.sqrt(n_in * 4 * 4))
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # at stride 2, a pixel meets a quarter of the taps
+        return F.conv_transpose2d(x, weight.to(x.dtype), stride=2, padding=1)
+
+
+class Affine(nn.Module):
+    """The gain and bias that only a network's last layer has."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(channels))
+        self.bias = nn.Parameter(torch.zeros(channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.gain[:, None, None] + self.bias[:, None, None]
+
+
+class TPReLU(nn.Module):
+    """x above a learned threshold, and threshold + slope * (x - threshold) below it."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.slope = nn.Parameter(torch.full((channels,), 0.25))
+        self.threshold = nn.Parameter(torch.zeros(channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        per_channel = (-1,) + (1,) * (x.dim() - 2)
+        slope, threshold = self.slope.clamp(0, 1).view(per_channel), self.threshold.view(per_channel)
+        shortfall = (threshold.to(x.dtype) - x).relu_()
+        return torch.addcmul(x, shortfall, (1 - slope).to(x.dtype))  # x + shortfall * (1 - slope)
+
+
+def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
+    """Halve the image until its longer side is under 8. Return the channels on the way, and the size left."""
+    require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
+    levels = max(size).bit_length() - 3
+    unit = 2**levels
+    if any(side % unit for side in size):
+        unit_above = 2 * unit if max(size) > 7 * unit else unit
+        below = " ".join(str(max(side // unit, 1) * unit) for side in size)
+        above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
+        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {below} or {above}")
+    return [3] + [width * min(2**level, 16) for level in range(levels)], tuple(side // unit for side in size)
+
+
+class LIS(nn.Module):
+    """A "learned input space" module: z -> z'. A new one is the identity, so it drops into any trained GAN."""
+
+    def __init__(self, z_dim: int) -> None:
+        super().__init__()
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
+        self.shift = nn.Linear(z_dim, z_dim)
+        nn.init.zeros_(self.shift.weight)
+        nn.init.zeros_(self.shift.bias)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return z + self.shift(self.hidden(z.flatten(1))).view(z.shape)  # DCGAN's (batch, z_dim, 1, 1) works too
+
+
+class Decoder(nn.Module):
+    """An ordinary generator: noise -> images in [0, 1]. The shapes are those of 80 px and width 64."""
+
+    dtype: torch.dtype | None = None  # of the convolutions; see use_fast_path
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width)
+        shape = (channels[-1], *smallest)
+        self.project = nn.Sequential(NormLinear(z_dim, math.prod(shape)), nn.Unflatten(1, shape))  # (512, 5, 5)
+        self.levels = nn.Sequential()
+        for n_out, n_in in reversed(list(pairwise(channels))):  # (256, 10, 10), ..., (3, 80, 80)
+            self.levels.extend([TPReLU(n_in), NormConvTranspose(n_in, n_out)])
+        self.affine = Affine(3)
+
+    def forward(self, z: Tensor) -> Tensor:
+        x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
+        return self.affine(self.levels(x)).sigmoid()
+
+
+class Generator(nn.Module):
+    """G: LIS modules in front of an ordinary generator. `depth` is how many of them run; all by default."""
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, n_lis: int) -> None:
+        super().__init__()
+        self.lis = nn.ModuleList(LIS(z_dim) for _ in range(n_lis))
+        self.decoder = Decoder(size, z_dim, width)
+
+    def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
+        """Return [z, z1, ..., z_depth]."""
+        require(depth is None or 0 <= depth <= len(self.lis), f"depth must be from 0 to {len(self.lis)}")
+        path = [z]
+        for module in list(self.lis)[:depth]:
+            path.append(module(path[-1]))
+        return path
+
+    def forward(self, z: Tensor, depth: int | None = None) -> Tensor:
+        return self.decoder(self.move(z, depth)[-1])
+
+
+class SpatialDropout(nn.Dropout2d):
+    """Drops whole channels. The mask is drawn for the global batch, so the number of processes changes nothing."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.training or self.p == 0:
+            return x
+        return x * super().forward(x.new_ones(WORLD_SIZE * len(x), x.shape[1], 1, 1))[RANK::WORLD_SIZE]
+
+
+class Reverser(nn.Module):
+    """R: images -> noise vectors. It is D at half the width, with z_dim outputs."""
+
+    dtype: torch.dtype | None = None
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width // 2)
+        self.levels = nn.Sequential()
+        for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
+            self.levels.extend([NormConv(n_in, n_out), SpatialDropout(dropout if level else 0), TPReLU(n_out)])
+        self.head = nn.Sequential(NormConv(channels[-1], z_dim, smallest, stride=1, pad=0), Affine(z_dim))
+
+    def forward(self, images: Tensor) -> Tensor:
+        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        return self.head(x.to(images.dtype)).flatten(1)
+
+
+# ---- Errors, progress and safe files ----
+
+RANK, LOCAL_RANK = int(os.environ.get("RANK", 0)), int(os.environ.get("LOCAL_RANK", 0))  # set by torchrun
+WORLD_SIZE = int(os.environ.get("WORLD_SIZE", 1))
+
+
+class UserError(ValueError):
+    """A mistake that the user can put right. It is shown without a traceback."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UserError(message)
+
+
+class Progress:
+    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
+
+    def __init__(self, label: str, total: int, start: int = 0) -> None:
+        self.label, self.total, self.start = label, total, start
+        self.began = self.shown = time.monotonic()
+
+    def show(self, done: int, note: str = "", last: bool = False) -> None:
+        now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
+        due = now - self.shown > (0.2 if terminal else 10) or (last and (note or self.shown > self.began))
+        if due and LOCAL_RANK == 0:
+            left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
+            line, self.shown = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip(), now
+            columns = shutil.get_terminal_size().columns - 1
+            print(f"\r{line:{columns}.{columns}}" if terminal else line, end="\n" * (last or not terminal), flush=True)
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(temporary, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
+            os.replace(temporary, path)
+        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
+            with suppress(OSError):
+                leftover.unlink()
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+# ---- Data: decode every image once into a uint8 array on disk, then map that array ----
+
+# Under --data-dir: where a user or torchvision may have put a preset already, besides a folder of its name.
+ALREADY_THERE = {
+    "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip"],
+    "cifar10": ["cifar-10-python.tar.gz", "cifar-10-batches-py"],
+    "mnist": ["MNIST/raw/train-images-idx3-ubyte"],
+    "fashion-mnist": ["FashionMNIST/raw/train-images-idx3-ubyte"],
+    "flowers": ["flowers-102/jpg"],
+    "churches": ["church_outdoor_train"],
+}
+DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
+    ("celeba", "img_align_celeba.zip", "00d2c5bc6d35e252742224ab0c1e8fcb",
+     "https://huggingface.co/datasets/Yuehao/celeba/resolve/main/"),
+    ("cifar10", "cifar-10-python.tar.gz", "c58f30108f718f92721af3b95e74349a", "https://www.cs.toronto.edu/~kriz/"),
+    ("mnist", "MNIST/raw/train-images-idx3-ubyte.gz", "f68b3c2dcbeaaa9fbdd348bbdeb94873",
+     "https://ossci-datasets.s3.amazonaws.com/mnist/"),
+    ("fashion-mnist", "FashionMNIST/raw/train-images-idx3-ubyte.gz", "8d4fb7e6c68d591d4c3dfef9ec88bf0d",
+     "http://fashion-mnist.s3-website.eu-central-1.amazonaws.com/"),
+    ("flowers", "102flowers.tgz", "52808999861908f626f3c1f4e79d11fa",
+     "https://www.robots.ox.ac.uk/~vgg/data/flowers/102/"),
+    ("cats", "CAT_DATASET_01.zip", "1c98d0f6931623623c1f3030ed8c582c", "https://archive.org/download/CAT_DATASET/"),
+    ("cats", "CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2", "https://archive.org/download/CAT_DATASET/"),
+]  # fmt: skip
+ARRAY_PRESETS = ("cifar10", "mnist", "fashion-mnist")
+STALL_SECONDS = 60
+MAX_PIXELS = 100_000_000
+UNREADABLE = (".heic", ".heif", ".jxl", ".raw", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
+SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".bmp", ".gif", ".tif", ".tiff", ".ppm", ".pgm")
+
+
+def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> None:
+    print(f"Downloading {url}", flush=True)
+    digest = hashlib.new(algorithm, usedforsecurity=False)
+    try:
+        with urllib.request.urlopen(url, timeout=STALL_SECONDS) as response, written_whole(path) as file:
+            progress = Progress("bytes", int(response.headers.get("Content-Length", 0)))
+            while chunk := response.read1(2**20):
+                file.write(chunk)
+                digest.update(chunk)
+                progress.show(file.tell())
+            require(digest.hexdigest() == checksum, "wrong checksum: an error page or a cut-off transfer")
+    except (OSError, HTTPException, UserError) as error:
+        remedy = f"Fetch it by hand ({algorithm.upper()} {checksum}) and put it at {path}"
+        raise UserError(f"could not download {url} ({error}).\n{remedy}") from error
+
+
+def find_sources(dataset: str, data_dir: Path) -> list[Path]:
+    """The folder or files that hold a dataset, downloaded only if they are not there."""
+    if dataset not in PRESETS:
+        require(dataset and Path(dataset).exists(), f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}")
+        return [Path(dataset)]
+    for place in ALREADY_THERE.get(dataset, []):
+        if (data_dir / place).exists():
+            return [data_dir / place]
+    if dataset not in ARRAY_PRESETS and (data_dir / dataset).is_dir() and list_images(data_dir / dataset):
+        return [data_dir / dataset]
+    require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
+    for preset, name, md5, site in DOWNLOADS:
+        if preset == dataset and not (data_dir / name).exists():
+            if dataset == "celeba":
+                print("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
+            download(site + Path(name).name, data_dir / name, md5)
+    return [data_dir / name for preset, name, _, _ in DOWNLOADS if preset == dataset]
+
+
+def is_image(name: str) -> bool:
+    hidden = any(part.startswith((".", "__MACOSX")) and part != "." for part in name.split("/"))
+    return name.lower().endswith(SUFFIXES + UNREADABLE) and not hidden
+
+
+def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
+    """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
+    names, above = [], (*above, folder.resolve())
+    for entry in os.scandir(folder):
+        if not entry.is_dir():
+            names += [prefix + entry.name] if is_image(prefix + entry.name) else []
+        elif not entry.name.startswith(".") and Path(entry).resolve() not in above:
+            names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+    return sorted(names)
+
+
+def fingerprint(sources: list[Path], *settings: object) -> str:
+    """A name that changes with the settings and with any file's name, size or time."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for source in map(Path.resolve, sources):
+        for path in (f"{source}/{name}" for name in list_images(source)) if source.is_dir() else [str(source)]:
+            stat = os.stat(path, follow_symlinks=os.path.exists(path))  # a broken link is reported when decoding
+            digest.update(repr((path, stat.st_size, stat.st_mtime_ns)).encode())
+    return digest.hexdigest()[:16]
+
+
+def draw_digit(index: int) -> Image.Image:
+    """The offline dataset: a digit with a random stroke, tilt and shift."""
+    stroke, tilt, x, y = np.random.default_rng(index).uniform((0, -15, -4, -4), (2, 15, 4, 4))
+    image, font = Image.new("L", (64, 64)), ImageFont.load_default(56)
+    ImageDraw.Draw(image).text((32, 32), str(index % 10), 255, font, "mm", stroke_width=stroke)
+    return image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
+
+
+def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
+    """A square around the nine landmarks, with a margin for the chin, as far as the photo allows."""
+    points = np.array(landmarks.split()[1:], dtype=float).reshape(9, 2)
+    side = min(1.3 * np.ptp(points, axis=0).max(), *photo.size)
+    left, top = np.clip((points.min(0) + points.max(0) - side) / 2, 0, np.array(photo.size) - side)
+    return photo.crop((left, top, left + side, top + side))
+
+
+def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
+    if dataset == "cifar10":
+        return CIFAR10(source.parent, download=source.is_file()).data  # only unpacks: the archive is there
+    if dataset in ("mnist", "fashion-mnist"):
+        content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
+        return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
+    if zipfile.is_zipfile(source):  # an .npz: unpacked, its arrays can be mapped instead of loaded
+        with zipfile.ZipFile(source) as archive:
+            archive.extractall(scratch)
+    arrays = [np.load(file, mmap_mode="r") for file in sorted(scratch.glob("*.npy")) or [source]]
+    stacks = [a for a in arrays if a.ndim > 2 and min(a.shape[1:3]) > 4]  # not labels, NCHW or a lone image
+    usable = [a for a in stacks if a.dtype == np.uint8 and a.shape[3:] in [(), (1,), (3,), (4,)]]
+    found = ", ".join(f"{array.dtype} {array.shape}" for array in arrays)
+    require(len(usable) == 1, f"it holds {found}, not one uint8 array of shape (N, H, W) or (N, H, W, 3)")
+    return usable[0][..., 0] if usable[0].shape[3:] == (1,) else usable[0]
+
+
+def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Sequence[Any], Callable[[Any], Image.Image]]:
+    """Any dataset as a list of names and a function that opens one of them."""
+    if dataset == "digits":
+        return range(20_000), draw_digit
+    source, archives = sources[0], {}
+    if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
+        array = open_array(dataset, source, scratch)
+        return range(len(array)), lambda index: Image.fromarray(array[index])
+    if source.suffix == ".tgz":
+        with tarfile.open(source) as tar:
+            tar.extractall(source := scratch, filter="data")  # the filter refuses to write outside the folder
+    elif is_image(source.name) and source.is_file():
+        return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
+    elif not source.is_dir():
+        require(all(map(zipfile.is_zipfile, sources)), "it is not a folder, an .npy, an .npz or a whole .zip")
+        archives = {name: archive for archive in map(zipfile.ZipFile, sources) for name in archive.namelist()}
+
+    def read(name: str) -> bytes:
+        return (source / name).read_bytes() if source.is_dir() else archives[name].read(name)
+
+    def open_file(name: str) -> Image.Image:
+        require(not name.lower().endswith(UNREADABLE), "convert HEIC and raw files to JPEG or PNG")
+        image = Image.open(io.BytesIO(read(name)))
+        require(image.width * image.height <= MAX_PIXELS, f"more than {MAX_PIXELS:,} pixels")
+        return crop_cat_face(image, read(name + ".cat")) if dataset == "cats" else image
+
+    return list_images(source) if source.is_dir() else sorted(filter(is_image, archives)), open_file
+
+
+def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.Image:
+    """Any image -> upright RGB on white, cropped at the centre and resized."""
+    ImageOps.exif_transpose(image, in_place=True)
+    if image.mode.startswith(("I", "F")):  # 16-bit grey, which convert() would clip to white
+        values = np.asarray(image)
+        require(image.mode != "F" and 0 <= values.min() <= values.max() < 2**16, "float or 32-bit pixels")
+        image = Image.fromarray((values >> 8).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    scale = min(image.height / size[0], image.width / size[1], (crop or math.inf) / max(size))
+    height, width = (max(round(side * scale), 1) for side in size)
+    left, top = (image.width - width) // 2, (image.height - height) // 2
+    image = image.crop((left, top, left + width, top + height)).convert("RGB")
+    return image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
+
+
+def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.Image], size: Sequence[int]) -> None:
+    """Decode on all cores and append to the file, so that memory does not grow with the dataset."""
+    needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free
+    require(needed < free, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
+
+    def decode(name: Any) -> bytes:
+        try:
+            return load(name).tobytes()
+        except Exception as error:  # a damaged file can make a decoder raise nearly anything
+            reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
+            sys.stderr.write(f"\rskipped {name!r}: {reason}\n")
+            return b""
+
+    header, count = {"descr": "|u1", "fortran_order": False}, 0
+    progress = Progress("decoding", len(names))
+    with written_whole(cache) as file, ThreadPoolExecutor(os.cpu_count()) as pool, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="PIL")
+        np.lib.format.write_array_header_1_0(file, header | {"shape": (len(names), *size, 3)})
+        for start in range(0, len(names), 256):
+            for done, pixels in enumerate(pool.map(decode, names[start : start + 256]), start + 1):
+                count += file.write(pixels) > 0
+                progress.show(done, f"{count} readable")
+        require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
+        file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
+        np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
+    if count < len(names):
+        print(f"skipped {len(names) - count} of {len(names)} files", file=sys.stderr)
+
+
+def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | None) -> np.ndarray:
+    """A dataset as a mapped uint8 array of shape (N, H, W, 3)."""
+    sources, folder = find_sources(dataset, Path(data_dir)), Path(data_dir).resolve()
+    inside = any(folder.is_relative_to(source.resolve()) for source in sources)
+    require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
+    key = fingerprint(sources, crop, dataset in PRESETS)
+    cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{key}.npy"
+    if not cache.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+            try:
+                names, open_image = open_images(dataset, sources, Path(scratch))
+                write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
+            except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
+                raise UserError(f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}") from error
+    try:
+        return np.load(cache, mmap_mode="r")
+    except (ValueError, EOFError) as error:
+        raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
+
+
+# ---- Checkpoints, pictures and devices ----
+
+FORMAT = 1
+
+
+def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
+    path = Path(run_dir) / "checkpoint.pt"
+    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
+    with open(path, "rb") as file:
+        try:
+            require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
+            file.seek(0)
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+            is_newer = checkpoint["format"] > FORMAT
+            require(is_newer or {"variant", "step", "args", "generator"} <= checkpoint.keys(), "entries missing")
+        except Exception as error:
+            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
+    require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
+    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    return checkpoint
+
+
+def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "") -> None:
+    for name, part in parts.items():
+        try:
+            part.load_state_dict(checkpoint[name + suffix])
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
+
+
+def sample_noise(seed: int, start: int, count: int, z_dim: int, device: torch.device) -> Tensor:
+    """The noise of images start, start + 1, ...: each depends on the seed and its own number alone."""
+    rows = [np.random.default_rng([seed, 1, i]).standard_normal(z_dim, np.float32) for i in range(start, start + count)]
+    return torch.from_numpy(np.stack(rows)).to(device)
+
+
+def to_pixels(images: Tensor) -> np.ndarray:
+    """(..., 3, H, W) in [0, 1] -> uint8 (..., H, W, 3)."""
+    return (images * 255).round().byte().movedim(-3, -1).contiguous().cpu().numpy()
+
+
+def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
+    """Lay out uint8 (rows, columns, H, W, 3) with labels. Column labels that run out start a new group."""
+    n_rows, n_columns, height, width, _ = pixels.shape
+    zoom, font, group = math.ceil(64 / width), ImageFont.load_default(14), len(columns) or n_columns
+    xs = [4 + 60 * bool(rows) + c * (width * zoom + 2) + c // group * 16 for c in range(n_columns)]
+    ys = [26 + 18 * bool(columns) + r * (height * zoom + 2) for r in range(n_rows)]
+    right = max(xs[-1] + width * zoom, 4 + round(font.getlength(title)))
+    canvas = Image.new("RGB", (right + 4, ys[-1] + height * zoom + 4), "white")
+    pen = ImageDraw.Draw(canvas)
+    pen.text((4, 4), title, "black", font)
+    for x, label in zip(xs, cycle(columns)):
+        pen.text((x + width * zoom / 2, 24), label, "black", font, "ma")
+    for y, label in zip(ys, rows, strict=False):
+        pen.text((4, y + height * zoom / 2), label, "black", font, "lm")
+    for r, c in np.ndindex(n_rows, n_columns):
+        canvas.paste(Image.fromarray(pixels[r, c].repeat(zoom, 0).repeat(zoom, 1)), (xs[c], ys[r]))
+    return canvas
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
+    try:
+        device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend has its own kind
+        reason = str(error).splitlines()[0][:100]
+        raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
+
+
+# ---- Scoring ----
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+class Run:
+    """The averaged networks of a run of any variant, as its stages."""
+
+    def __init__(self, path: str, device: torch.device) -> None:
+        checkpoint = read_checkpoint(path)
+        self.variant, self.step, self.args = checkpoint["variant"], checkpoint["step"], checkpoint["args"]
+        require(self.variant in ("glis", "r_separate", "r_iterative"), f"{path} is of unknown variant {self.variant}")
+        shape = self.args["image_size"], self.args["z_dim"], self.args["width"]
+        self.G, self.R = Generator(*shape, self.args["n_lis"]), Reverser(*shape)
+        nets = {"generator": self.G} if self.variant == "glis" else {"generator": self.G, "reverser": self.R}
+        restore({name: net.to(device).eval() for name, net in nets.items()}, checkpoint, "_ema")
+        if self.variant == "r_separate":
+            self.last_stage = int(self.step > self.args["steps"])  # 0 while R is untrained
+        else:
+            self.last_stage = self.args["n_lis" if self.variant == "glis" else "n_iterations"]
+
+    def pixels(self, z: Tensor, stage: int) -> np.ndarray:
+        """Rounded to uint8, exactly as a saved PNG would be."""
+        if self.variant == "glis":
+            return to_pixels(self.G(z, depth=stage))
+        for _ in range(stage):
+            z = self.R(self.G(z))
+        return to_pixels(self.G(z))
+
+
+def pick(total: int, count: int, skip: int = 0) -> np.ndarray:
+    """`count` indices from one fixed shuffle, so that input sorted by class is sampled fairly."""
+    return np.sort(np.random.default_rng(0).permutation(total)[skip : skip + count])
+
+
+class Scorer:
+    """A feature network, and the real images' features that every row is compared with."""
+
+    def __init__(self, args: Args, device: torch.device) -> None:
+        network, self.name = load_network(args)
+        digest = hashlib.sha256()
+        for tensor in network.state_dict().values():
+            digest.update(tensor.numpy().tobytes())
+        self.checksum, self.network = digest.hexdigest()[:16], network.to(device).eval()
+        self.size = 299 if isinstance(network, Inception) else args.feature_size
+        self.args, self.device = args, device
+        self.reference: tuple[Tensor, Tensor] | None = None  # features and ball radii
+
+    def features(self, label: str, items: Any, to_images: Callable[[Any], np.ndarray]) -> Tensor:
+        """Features of `to_images(items)`, a batch at a time."""
+        batches, progress = [], Progress(f"features of {label}", len(items))
+        for start in range(0, len(items), self.args.batch_size):
+            pixels = torch.from_numpy(to_images(items[start : start + self.args.batch_size]))
+            batches.append(self.network(pixels.to(self.device).permute(0, 3, 1, 2)).clone())  # a view would hold more
+            require(batches[-1].isfinite().all(), f"{self.name} gave features that are not finite")
+            progress.show(start + len(pixels))
+        return torch.cat(batches)
+
+    def real_features(self, images: Any, picks: np.ndarray) -> Tensor:
+        """Cached beside the decoded images, whose file name already depends on their source, crop and size."""
+        key = hashlib.sha256(f"{self.checksum} {self.size}".encode() + picks.tobytes()).hexdigest()[:16]
+        cache = Path(images.filename).with_suffix(f".features_{key}.npy")
+        with suppress(OSError, ValueError, EOFError):  # missing or damaged: computed again
+            return torch.from_numpy(np.load(cache)).to(self.device)
+        features = self.features("real images", picks, images.__getitem__)
+        with written_whole(cache) as file:
+            np.save(file, features.cpu().numpy())
+        return features
+
+    def score(self, features: Tensor, compare: bool = True) -> tuple[dict[str, Any], Tensor | None]:
+        """One row's metrics, and how far each image is from the real ones."""
+        row: dict[str, Any] = {"n_images": len(features)}
+        if isinstance(self.network, Inception):
+            row["inception_score"], row["inception_score_std"] = inception_score(self.network.logits(features))
+        if self.reference is None or not compare:
+            return row, None
+        real, radii = self.reference
+        row["fid" if isinstance(self.network, Inception) else "frechet_distance"] = frechet_distance(real, features)
+        row["kid"] = kernel_distance(real, features)
+        metrics, nearest = neighbour_metrics(real, radii, features)
+        return row | metrics, nearest
+
+
+def score_real(scorer: Scorer, images: np.ndarray, count: int) -> dict[str, Any]:
+    """Set the reference. Where as many images again are left over, their row shows what a perfect G would get."""
+    reference = scorer.real_features(images, pick(len(images), count))
+    scorer.reference = reference, ball_radii(reference)
+    if len(images) < 2 * count:
+        return scorer.score(reference, compare=False)[0]
+    return scorer.score(scorer.real_features(images, pick(len(images), count, skip=count)))[0]
+
+
+def score_run(scorer: Scorer, run: Run, run_dir: Path) -> list[dict[str, Any]]:
+    """A row per stage, all on the same noise, and a picture of stage 0's worst images at every stage."""
+    args, rows, stages = scorer.args, [], range(run.last_stage + 1)
+    z = args.truncation * sample_noise(args.seed or 0, 0, args.n_samples, run.args["z_dim"], scorer.device)
+    labels = [f"{stage} of {run.last_stage}" for stage in stages]
+    about = {"variant": run.variant, "step": run.step, "averaged_weights": run.args["ema"] > 0}
+    for stage, label in enumerate(labels):
+        row, nearest = scorer.score(scorer.features(f"{run_dir.name} {label}", z, partial(run.pixels, stage=stage)))
+        rows.append({"label": label, "stage": stage} | about | row)
+        if stage == 0 and nearest is not None:
+            worst = z[nearest.argsort(descending=True)[:16]]
+            title = f"The {len(worst)} of {len(z):,} samples farthest from any real image at stage 0, at every stage"
+            picture = sheet(title, np.stack([run.pixels(worst, m) for m in stages]), rows=labels)
+            try:
+                with written_whole(run_dir / "figures" / "errors.png") as file:
+                    picture.save(file, "PNG")
+            except OSError as error:  # someone else's run: still worth scoring
+                warn(f"no picture for {run_dir}: {error}")
+    return rows
+
+
+def metric_titles(network: str) -> dict[str, str]:
+    """The table's columns. On other features than Inception's, the distances must not pass for FID and KID."""
+    name = Path(network).name
+    titles = {"inception_score": "IS", "fid": "FID", "frechet_distance": f"FD ({name})"}
+    titles["kid"] = "KID" if network.startswith("inception-") else f"KD ({name})"
+    return titles | {metric: metric for metric in ("precision", "recall", "density", "coverage")}
+
+
+def print_table(rows: list[dict[str, Any]], network: str) -> None:
+    def cell(row: dict[str, Any], metric: str) -> str:
+        if metric == "inception_score":
+            return f"{row[metric]:.2f} +- {row['inception_score_std']:.2f}"
+        digits = {"fid": 2, "frechet_distance": 2, "kid": 4}.get(metric, 3)
+        return f"{row[metric]:.{digits}f}" if metric in row else "-"
+
+    titles = {metric: title for metric, title in metric_titles(network).items() if any(metric in row for row in rows)}
+    table = [["", "images", *titles.values()]]
+    table += [[row["label"], str(row["n_images"]), *(cell(row, metric) for metric in titles)] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    print()
+    for label, *cells in table:
+        print(label.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+
+
+def log_scores(run_dir: str, rows: list[dict[str, Any]], network: str, truncation: float) -> None:
+    group = "scores/" + Path(network).name + (f"_truncation_{truncation}" if truncation != 1 else "")
+    with SummaryWriter(run_dir) as writer:
+        for row in rows:
+            for metric in metric_titles(network).keys() & row.keys():
+                writer.add_scalar(f"{group}/{metric}_{row['stage']}", row[metric], row["step"])
+
+
+# ---- The command line ----
+
+
+def check_args(args: Args) -> None:
+    require(args.sources, "name a run folder, or a preset, folder, .zip, .npy or .npz of images")
+    for source in [*args.sources, *([] if args.real is None else [args.real])]:
+        known = source in PRESETS or (source and Path(source).exists())
+        require(known, f"{source!r} is neither a path nor one of {', '.join(PRESETS)}")
+    limits = dict(n_samples=(10, 10**6), truncation=(0, 100), feature_size=(14, 1024), batch_size=(1, 65_536))
+    for name, (low, high) in (limits | dict(crop=(0, 10**9), seed=(0, 2**32 - 1))).items():
+        if (value := getattr(args, name)) is not None and not low <= value <= high:
+            raise UserError(f"--{name.replace('_', '-')} must be from {low} to {high}, not {value}")
+    require(
+        not args.weights or args.features == "inception", "--weights is for Inception; leave it out with --features"
+    )
+    require(not args.real or not is_run(args.real), f"--real {args.real} is a run; name its images")
+    require(not args.out or not Path(args.out).is_dir(), f"--out {args.out} is a folder; name a file")
+
+
+def is_run(source: str) -> bool:
+    return source not in PRESETS and Path(source, "checkpoint.pt").exists()
+
+
+def own_size(source: str) -> tuple[int, ...]:
+    """A preset's size, or that of a source's first readable image."""
+    if source in PRESETS:
+        return PRESETS[source]["image_size"]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        try:
+            names, open_image = open_images(source, [Path(source)], Path(scratch))
+        except Exception as error:
+            raise UserError(f"cannot decode {source}: {error}") from error
+        for name in names:
+            with suppress(Exception):
+                return ImageOps.exif_transpose(open_image(name)).size[::-1]
+    raise UserError(f"{source} has 0 readable images")
+
+
+def fill_in(args: Args, runs: list[Run]) -> None:
+    """Take what the flags leave open from the runs. One table has one size and one set of real images."""
+
+    def shared(name: str, remedy: str) -> Any:
+        values = {run.args[name] for run in runs}
+        require(len(values) <= 1, f"the runs differ in {name} ({', '.join(sorted(map(str, values)))}); {remedy}")
+        return values.pop() if values else None
+
+    run_size = shared("image_size", "score them separately")
+    size = args.image_size or run_size or own_size(args.sources[0])
+    args.image_size = size = size * 2 if len(size) == 1 else size
+    require(len(size) == 2 and min(size) >= 1 and max(size) <= 1024, f"--image-size must be up to 1024, not {size}")
+    require(run_size in (None, size), f"--image-size {size} contradicts the run's {run_size}; leave it out")
+    if args.real is None and runs:
+        args.real = dataset = shared("dataset", "choose the real images with --real")
+        require(dataset in PRESETS or Path(dataset).exists(), f"the run's images are not at {dataset}; use --real")
+    if args.crop is None:
+        args.crop = shared("crop", "choose with --crop") if runs else PRESETS.get(str(args.real), {}).get("crop")
+    if args.seed is None and runs:
+        args.seed = runs[0].args["seed"]
+    if args.data_dir is None:
+        args.data_dir = next((run.args["data_dir"] for run in runs if os.path.isdir(run.args["data_dir"])), "data")
+    if args.out is None:
+        args.out = os.path.join(args.sources[0] if len(runs) == len(args.sources) == 1 else "", "scores.json")
+    require(args.real or args.features == "inception", "--features gives no Inception Score, so it needs --real")
+    require(runs or args.truncation == 1, "--truncation scales a run's noise, and no source is a run")
+
+
+def load_sets(args: Args, sources: list[str]) -> dict[str, np.ndarray]:
+    """Decode the image sets. Only real images are cropped: a generator's output has learnt the crop already."""
+    sets, counts = {}, {args.n_samples} if any(map(is_run, args.sources)) else set()
+    for source in sources:
+        crop = (args.crop or None) if source == args.real else PRESETS.get(source, {}).get("crop")
+        sets[source] = images = load_images(source, str(args.data_dir), args.image_size or (), crop)
+        require(len(images) >= 10, f"{source} has {len(images)} images, and the metrics need at least 10")
+        counts.add(min(len(images), args.n_samples))
+    if min(counts) < 10_000 or len(counts) > 1:
+        listed = " and ".join(f"{count:,}" for count in sorted(counts))
+        warn(f"with {listed} images the scores are biased; compare them only with scores from the same counts")
+    return sets
+
+
+@torch.no_grad()
+def evaluate(args: Args) -> dict[str, Any]:
+    """Check everything, then score, print and write. Returns the contents of scores.json."""
+    check_args(args)
+    device = pick_device(args.device)
+    torch.backends.cudnn.allow_tf32 = False  # TF32 would change the features in their third digit
+    runs = {source: Run(source, device) for source in args.sources if is_run(source)}
+    fill_in(args, list(runs.values()))
+    sets = load_sets(args, [source for source in [args.real, *args.sources] if source and source not in runs])
+    scorer, rows = Scorer(args, device), []
+
+    if args.real:
+        rows.append({"label": "real", "source": args.real} | score_real(scorer, sets[args.real], args.n_samples))
+    for source in dict.fromkeys(args.sources):
+        if source in runs:
+            for row in score_run(scorer, runs[source], Path(source)):
+                label = f"{source} {row['label']}" if len(args.sources) > 1 else row["label"]
+                rows.append(row | {"label": label, "source": source})
+        else:
+            features = scorer.features(source, pick(len(sets[source]), args.n_samples), sets[source].__getitem__)
+            rows.append({"label": source, "source": source} | scorer.score(features)[0])
+    print_table(rows, scorer.name)
+
+    scores = {"format": 1, "network": scorer.name, "network_checksum": scorer.checksum, "feature_size": scorer.size}
+    scores |= {name: getattr(args, name) for name in ("real", "crop", "image_size", "n_samples", "seed", "truncation")}
+    scores |= {"n_real": len(scorer.reference[0]) if scorer.reference else 0, "rows": rows}
+    with written_whole(Path(str(args.out))) as file:
+        file.write(json.dumps(scores, indent=1).encode())
+    print(f"\nWrote {args.out}")
+    for source in runs:
+        if os.access(source, os.W_OK):
+            log_scores(source, [row for row in rows if row["source"] == source], scorer.name, args.truncation)
+            print(f"The worst samples at every stage: {Path(source, 'figures', 'errors.png')}")
+    return scores
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    try:
+        evaluate(tyro.cli(Args, args=argv))
+    except (UserError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except torch.OutOfMemoryError:
+        sys.exit("error: the device is out of memory; lower --batch-size or --n-samples")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
