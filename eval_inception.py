@@ -746,7 +746,8 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
             file.seek(0)
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
             is_newer = checkpoint["format"] > FORMAT
-            require(is_newer or {"variant", "step", "args", "generator"} <= checkpoint.keys(), "entries missing")
+            kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
+            require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
         except Exception as error:
             raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")

@@ -687,7 +687,8 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
             file.seek(0)
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
             is_newer = checkpoint["format"] > FORMAT
-            require(is_newer or {"variant", "step", "args", "generator"} <= checkpoint.keys(), "entries missing")
+            kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
+            require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
         except Exception as error:
             raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
@@ -787,7 +788,7 @@ def write_progress(nets: dict[str, Any], args: Args, device: torch.device, write
 
 def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder: Path) -> None:
     def final(z: Tensor) -> np.ndarray:  # (rows, columns, z_dim) -> the last stage's images
-        return np.stack([to_pixels(render(nets, stage_noise(nets, row, args)[-1])) for row in z])
+        return to_pixels(render(nets, stage_noise(nets, z.flatten(0, 1), args)[-1]).unflatten(0, z.shape[:2]))
 
     folder.mkdir(exist_ok=True)
     z = sample_noise(args.seed, 0, 65, args.z_dim, device)

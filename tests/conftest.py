@@ -1,0 +1,54 @@
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+import torch
+from helpers import SCRIPTS
+
+
+@pytest.fixture(params=SCRIPTS, ids=lambda script: script.VARIANT)
+def script(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def workspace(tmp_path, monkeypatch, request):
+    """Every test starts in an empty folder but for `tiny.npy`, 40 random images, and runs on one thread."""
+    if not request.node.get_closest_marker("figures"):
+        for script in SCRIPTS:
+            monkeypatch.setattr(script, "write_figures", lambda *_: None)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    np.save("tiny.npy", np.random.default_rng(0).integers(0, 256, (40, 16, 16, 3), np.uint8))
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.requests.append(self.path)
+        fault, content = self.server.fault, self.server.files.get(self.path[1:], b"")
+        content = b"<html>Quota exceeded</html>" if fault == "html" else content
+        self.send_response(404 if fault == "missing" else 200)
+        self.send_header("Content-Length", str(len(content)))
+        self.end_headers()
+        self.wfile.write(content[: len(content) // 2] if fault in ("cut", "stall") else content)
+        if fault == "stall":
+            self.server.closing.wait(30)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """Serves `files` from loopback, with an optional `fault`."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.files, server.fault, server.requests, server.closing = {}, None, [], threading.Event()
+        server.url = f"http://127.0.0.1:{server.server_port}/"
+        threading.Thread(target=server.serve_forever, args=[0.005], daemon=True).start()
+        yield server
+        server.closing.set()
+        server.shutdown()

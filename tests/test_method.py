@@ -1,0 +1,129 @@
+import random
+import re
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from helpers import CPU, ROOT, Recorder, events, train
+from torch import nn
+
+import glis
+import r_iterative
+import r_separate
+
+
+def count(net):
+    return sum(p.numel() for p in net.parameters())
+
+
+@pytest.mark.parametrize(
+    "side, g, d, r", [(80, 6_034_310, 2_770_306, 2_329_536), (160, 17_701_766, 11_173_762, 6_066_112)]
+)
+def test_parameter_counts(script, side, g, d, r):
+    with torch.device("meta"):
+        assert count(script.Generator((side, side), 256, 64, 0)) == g
+        assert count(script.Generator((side, side), 256, 64, 3)) == g + 3 * 131_840
+        assert count(script.Discriminator((side, side), 64)) == d
+        if script is not glis:
+            assert count(script.Reverser((side, side), 256, 64, 0.1)) == r
+
+
+def test_a_new_module_is_the_identity(script):
+    for z in torch.randn(5, 16), torch.randn(5, 16, 1, 1):
+        assert torch.equal(script.LIS(16)(z), z)
+
+
+@pytest.mark.parametrize("size", [(8, 8), (28, 28), (24, 40), (64, 16)])
+def test_any_size_that_halves(script, size):
+    images = script.Generator(size, 8, 2, 1)(torch.randn(3, 8))
+    assert images.shape == (3, 3, *size) and 0 <= images.min() <= images.max() <= 1
+    assert script.Discriminator(size, 2)(images).shape == (3,)
+
+
+def test_the_sizes_offered_for_a_bad_one_are_good():
+    rng, refused = random.Random(0), 0
+    for _ in range(500):
+        try:
+            glis.plan_levels((rng.randint(8, 1024), rng.randint(1, 1024)), 2)
+        except glis.UserError as error:
+            refused += 1
+            for offer in str(error).split("use ")[1].split(" or "):
+                assert glis.plan_levels([int(side) for side in offer.split()], 2)
+    assert refused > 400
+
+
+def test_depth_probabilities():
+    draw = glis.Draw(None, glis.Args(), CPU, 0)
+    depths = Counter(glis.random_depth(3, draw) for _ in range(40_000))
+    assert [depths[d] / 40_000 for d in range(4)] == pytest.approx([1 / 8, 7 / 32, 21 / 64, 21 / 64], abs=0.008)
+    assert glis.random_depth(0, draw) == 0
+
+
+def test_r_iterative_makes_2_78_updates_a_batch():
+    nets = r_iterative.build_networks(r_iterative.Args(image_size=(8, 8), z_dim=4, width=2)).values()
+    expected = 0
+    for start in range(4):  # every way the coins can fall, weighted by the probabilities that the step asks for
+        asked, optimizers = [], [Recorder(net) for net in nets]
+
+        def coin(p, asked=asked, start=start):
+            asked.append(p)
+            return len(asked) > start
+
+        draw = SimpleNamespace(noise=lambda: torch.randn(2, 4), images=lambda: torch.rand(2, 3, 8, 8), coin=coin)
+        r_iterative.train_step(*nets, *optimizers, draw, 3, 0.9)
+        assert [len(o.gradients) for o in optimizers] == [4 - start, 4 - start, min(4 - start, 3)]
+        expected += np.prod([1 - p for p in asked[:-1]]) * asked[-1] * len(optimizers[0].gradients)
+    assert expected == pytest.approx(2.78, abs=0.005)
+
+
+def test_dropout_takes_whole_channels_after_the_first_level():
+    R = r_separate.Reverser((32, 32), 8, 8, 0.5)
+    dropouts = [layer for layer in R.modules() if isinstance(layer, nn.Dropout2d)]
+    assert [layer.p for layer in dropouts] == [0, 0.5, 0.5]
+    x = dropouts[1](torch.ones(4, 8, 3, 3))
+    assert set(x.sum((2, 3)).flatten().tolist()) == {0, 18}
+
+
+def test_the_learning_rate_warms_up_and_drops(script):
+    train(script, "--lr-drop-step", 2, "--lr-drop-factor", 0.5)
+    rates = [event.value for event in events().Scalars("charts/learning_rate")]
+    assert rates[:4] == pytest.approx([1e-4, 2e-4, 1.5e-4, 2e-4])
+
+
+def test_without_ema_the_average_is_the_generator(script):
+    plain, averaged = train(script, "--ema", 0), train(script, run_dir="averaged")
+    torch.testing.assert_close(plain["generator_ema"], plain["generator"], rtol=0, atol=0)
+    assert not torch.equal(*(averaged[name]["decoder.affine.bias"] for name in ("generator", "generator_ema")))
+
+
+def test_a_short_run_learns(script):
+    """Red above and blue below, at a random brightness: G must find the pattern, and keep the variety."""
+    images = np.full((200, 8, 8, 3), 30, np.uint8)
+    images[:, :4, :, 0] = images[:, 4:, :, 2] = np.random.default_rng(0).integers(100, 256, (200, 1, 1))
+    np.save("flags.npy", images)
+    flags = "--dataset flags.npy --image-size 8 --width 8 --batch-size 32 --lr 0.002 --log-every 100".split()
+    train(script, *flags, steps=200 if script is r_iterative else 500)
+    fakes = script.load_sampler("run")(torch.randn(200, 8))[0 if script is r_separate else -1]
+    target = torch.from_numpy(images).permute(0, 3, 1, 2).float().mean(0) / 255
+    assert (fakes.mean(0) - target).abs().mean() < 0.08  # an untrained G is at 0.3
+    assert fakes[:, 0, :4].mean((1, 2)).std() > 0.02
+
+
+def test_the_documented_lines_add_lis_to_a_batch_norm_dcgan():
+    G = nn.Sequential(
+        *[nn.ConvTranspose2d(100, 16, 4, bias=False), nn.BatchNorm2d(16), nn.ReLU()],
+        *[nn.ConvTranspose2d(16, 3, 4, 2, 1), nn.Tanh()],
+    )
+    D = nn.Sequential(nn.Conv2d(3, 8, 4, 2, 1), nn.LeakyReLU(0.2), nn.Conv2d(8, 1, 4), nn.Flatten(0))
+    setup, step = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "your-own-gan.md").read_text("utf-8"), re.S)[:2]
+    scope, z = {"G": G, "D": D, "z_dim": 100}, torch.randn(64, 100, 1, 1)
+    exec(setup, scope)
+    before = D(G(z)).mean()
+    for _ in range(50):
+        scope["z"] = torch.randn(16, 100, 1, 1)
+        exec(step, scope)
+    moved = scope["lis"](z)
+    assert D(G(moved)).mean() > D(G(z)).mean() > before
+    assert 0 < (moved - z).square().mean() < 0.1

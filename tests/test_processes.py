@@ -1,0 +1,60 @@
+"""Two CPU processes on loopback."""
+
+import os
+import signal
+import socket
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from helpers import assert_same_state, checkpoint, events, refusal, running, tiny_flags, train, wait_for
+
+import glis
+
+pytestmark = pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return str(probe.getsockname()[1])
+
+
+def test_two_processes_under_torchrun_match_one(script):
+    launcher = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"
+    with running(*launcher.split(), script.__file__, *tiny_flags(script)) as process:
+        out, err = process.communicate(timeout=200)
+    assert process.returncode == 0, err
+    assert out.count("Run folder") == out.count("decoding") == len(list(Path("run").glob("events*"))) == 1
+    assert_same_state(checkpoint(), train(script, run_dir="alone"), tolerance=1e-4)
+    two, one = ([e.value for e in events(run).Scalars("charts/learning_rate")] for run in ("run", "alone"))
+    assert two == one
+
+
+def test_two_machines_continue_a_run_and_a_signal_to_one_stops_both():
+    """The second machine has the images, but no run folder. The run goes from one process to two and back."""
+    train(glis, steps=2)
+    Path("second").mkdir()
+    meeting = {"WORLD_SIZE": "2", "LOCAL_RANK": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    command = [
+        glis.__file__,
+        *"--run-dir run --steps 100000 --save-every 2 --data-dir data --device cpu".split(),
+    ]
+    with ExitStack() as stack:
+        first, second = (
+            stack.enter_context(running(*command, cwd=folder, env=os.environ | meeting | {"RANK": str(rank)}))
+            for rank, folder in enumerate([".", "second"])
+        )
+        wait_for(lambda: checkpoint()["step"] > 2, first)
+        second.send_signal(signal.SIGTERM)
+        (out, err), (_, other_err) = first.communicate(timeout=60), second.communicate(timeout=60)
+    assert first.returncode == second.returncode == 0 and "Traceback" not in err + other_err
+    assert "Continue with: torchrun" in out and os.listdir("second") == ["data"]
+    steps = checkpoint()["step"] + 2
+    assert_same_state(train(glis, steps=steps), train(glis, steps=steps, run_dir="alone"), tolerance=1e-3)
+
+
+def test_a_batch_that_cannot_be_shared_is_refused(script, monkeypatch):
+    monkeypatch.setattr(script, "WORLD_SIZE", 3)
+    for name in "init_process_group", "destroy_process_group", "broadcast_object_list":
+        monkeypatch.setattr(script.dist, name, lambda *_, **__: None)
+    assert "3 processes cannot share --batch-size 4" in refusal(script, *tiny_flags(script))

@@ -1,0 +1,147 @@
+"""eval_inception.py from sources to table, with a small stand-in for the Inception network."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import CPU, events, refusal, running, train
+from PIL import Image
+from torch import nn
+
+import eval_inception as ev
+import glis
+import r_iterative
+import r_separate
+
+METRICS = ["inception_score", "fid", "kid", "precision", "recall", "density", "coverage"]
+
+
+class StandIn(ev.Inception):
+    def __init__(self, seen):
+        nn.Module.__init__(self)
+        torch.manual_seed(0)
+        self.project, self.classifier, self.seen = nn.Linear(48, 6), nn.Linear(6, 5), seen
+
+    def forward(self, pixels):
+        self.seen.extend(pixels)
+        return self.project(nn.functional.adaptive_avg_pool2d(pixels / 25.5, 4).flatten(1))
+
+
+@pytest.fixture(autouse=True)
+def seen(monkeypatch):
+    """The images that the network was given."""
+    images = []
+    monkeypatch.setattr(ev, "load_network", lambda _: (StandIn(images), "inception-stand-in"))
+    return images
+
+
+def score(*flags):
+    ev.main(["--out", "out.json", *map(str, flags), "--device", "cpu"])
+    return json.loads(Path("out.json").read_text())
+
+
+def test_a_run_gets_a_real_row_and_a_row_per_stage(script, seen, capsys):
+    step = train(script)["step"]
+    ev.main("run --n-samples 20 --device cpu".split())
+    scores, last = json.loads(Path("run/scores.json").read_text()), 1 if script is r_separate else 3
+    assert [row["label"] for row in scores["rows"]] == ["real", *(f"{m} of {last}" for m in range(last + 1))]
+    assert all(np.isfinite(row[metric]) for row in scores["rows"] for metric in METRICS)
+    assert (scores["n_real"], scores["seed"], scores["image_size"], scores["crop"]) == (20, 1, [16, 16], None)
+    assert scores["rows"][1]["step"] == step and scores["rows"][1]["averaged_weights"]
+
+    stages = script.load_sampler("run")(script.sample_noise(1, 0, 20, 8, CPU))  # the same noise in every row
+    np.testing.assert_allclose(torch.stack(seen[40:]), torch.cat(stages) * 255, atol=0.51)
+    assert not {x.numpy().tobytes() for x in seen[:20]} & {x.numpy().tobytes() for x in seen[20:40]}
+    (event,) = events().Scalars(f"scores/inception-stand-in/fid_{last}")
+    assert (event.step, event.value) == (step, pytest.approx(scores["rows"][-1]["fid"]))
+    out, err = capsys.readouterr()
+    assert "FID" in out and "coverage" in out and "biased" in err
+
+
+def test_the_picture_starts_with_the_sample_farthest_from_the_real_images(seen):
+    train(glis)
+    score("run", "--n-samples", 40)
+    real, first = (StandIn([])(torch.stack(images)) for images in (seen[:40], seen[40:80]))
+    worst = torch.cdist(first, real).amin(1).argmax()
+    picture = np.array(Image.open("run/figures/errors.png"))
+    for m in range(4):
+        tile = picture[26 + 66 * m : 90 + 66 * m : 4, 64:128:4]
+        np.testing.assert_allclose(tile.astype(int), seen[40 + 40 * m + worst].permute(1, 2, 0).int(), atol=1)
+
+
+def test_a_run_and_its_saved_pngs_score_alike(script):
+    train(script, "--crop", 12, "--seed", 5)
+    script.main("--run-dir run --sample 32 --device cpu".split())
+    *_, from_run, from_files = score("run", "run/samples", "--n-samples", 32)["rows"]
+    assert [from_files[metric] for metric in METRICS] == pytest.approx([from_run[metric] for metric in METRICS], 1e-3)
+
+
+def test_several_sources_give_one_table_and_truncation_scales_the_noise(seen):
+    train(glis, "--n-lis", 0, run_dir="a")
+    train(r_iterative, "--n-iterations", 1, run_dir="b")
+    scores = score("a", "b", "tiny.npy", "--n-samples", 30, "--truncation", 0.5)
+    assert [row["label"] for row in scores["rows"]] == ["real", "a 0 of 0", "b 0 of 1", "b 1 of 1", "tiny.npy"]
+    assert "fid" not in scores["rows"][0] and scores["rows"][-1]["fid"] == pytest.approx(0, abs=1e-6)
+    (expected,) = glis.load_sampler("a")(0.5 * glis.sample_noise(1, 0, 30, 8, CPU))
+    np.testing.assert_allclose(torch.stack(seen[30:60]), expected * 255, atol=0.51)
+
+
+def test_real_features_are_cached_by_data_and_network(seen, monkeypatch):
+    shutil.copy("tiny.npy", "fake.npy")
+
+    def images_read(*flags):
+        seen.clear()
+        score("fake.npy", "--real", "tiny.npy", *flags)
+        return len(seen)
+
+    assert [images_read(), images_read(), images_read("--crop", 8)] == [80, 40, 80]
+    np.save("tiny.npy", np.load("tiny.npy")[:35])
+    assert images_read() == 75
+    other = StandIn(seen)
+    other.project.bias.data += 1
+    monkeypatch.setattr(ev, "load_network", lambda _: (other, "inception-stand-in"))
+    assert [images_read(), images_read()] == [75, 40]
+
+
+@pytest.mark.parametrize(
+    "flags, words",
+    [
+        ("nowhere", "nowhere"),
+        ("run --real nowhere", "nowhere"),
+        ("run --real run", "is a run"),
+        ("run --n-samples 5", "--n-samples"),
+        ("run --truncation nan", "--truncation"),
+        ("run --image-size 32", "--image-size"),
+        ("run --out run", "--out"),
+        ("run --device toaster", "--device"),
+        ("run few.npy", "9 images"),
+        ("run --real few.npy", "9 images"),
+        ("tiny.npy --truncation 0.5", "--truncation"),
+        ("tiny.npy --features some/model", "--real"),
+        ("run --features some/model --weights w.pth", "--weights"),
+    ],
+)
+def test_mistakes_are_said_before_any_network_runs(flags, words, monkeypatch):
+    train(glis, steps=0)
+    np.save("few.npy", np.zeros((9, 16, 16), np.uint8))
+    monkeypatch.setattr(ev, "load_network", None)
+    assert words in refusal(ev, *flags.split())
+
+
+def test_runs_that_do_not_share_real_images_need_them_named():
+    shutil.copy("tiny.npy", "other.npy")
+    train(glis, steps=0, run_dir="a")
+    train(glis, "--dataset", "other.npy", steps=0, run_dir="b")
+    os.remove("other.npy")
+    assert "--real" in refusal(ev, "a", "b") and "--real" in refusal(ev, "b")
+    assert score("a", "b", "--real", "tiny.npy", "--n-samples", 10)["real"] == "tiny.npy"
+
+
+def test_a_lone_copy_ends_a_mistake_without_a_traceback():
+    with running(shutil.copy(ev.__file__, "."), "nowhere") as process:
+        _, err = process.communicate(timeout=120)
+    assert process.returncode == 1 and len(err.splitlines()) == 1 and "nowhere" in err
