@@ -363,8 +363,9 @@ class TPReLU(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         per_channel = (-1,) + (1,) * (x.dim() - 2)
         slope, threshold = self.slope.clamp(0, 1).view(per_channel), self.threshold.view(per_channel)
-        shortfall = (threshold.to(x.dtype) - x).relu_()
-        return torch.addcmul(x, shortfall, (1 - slope).to(x.dtype))  # x + shortfall * (1 - slope)
+        # x + (slope - 1) * min(x - threshold, 0), in the operations with the cheapest backward pass
+        below = F.hardtanh(x + (-threshold).to(x.dtype), -math.inf, 0)
+        return ((slope - 1).to(x.dtype) * below).add_(x)
 
 
 def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
