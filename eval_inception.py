@@ -627,7 +627,7 @@ def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
     if dataset in ("mnist", "fashion-mnist"):
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
         return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
-    if zipfile.is_zipfile(source):  # an .npz: unpacked, its arrays can be mapped instead of loaded
+    if source.suffix.lower() == ".npz":  # unpacked, its arrays can be mapped instead of loaded
         with zipfile.ZipFile(source) as archive:
             archive.extractall(scratch)
     arrays = [np.load(file, mmap_mode="r") for file in sorted(scratch.glob("*.npy")) or [source]]

@@ -35,6 +35,7 @@ import sys
 import tarfile
 import tempfile
 import textwrap
+import threading
 import time
 import urllib.request
 import uuid
@@ -564,7 +565,7 @@ def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
     if dataset in ("mnist", "fashion-mnist"):
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
         return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
-    if zipfile.is_zipfile(source):  # an .npz: unpacked, its arrays can be mapped instead of loaded
+    if source.suffix.lower() == ".npz":  # unpacked, its arrays can be mapped instead of loaded
         with zipfile.ZipFile(source) as archive:
             archive.extractall(scratch)
     arrays = [np.load(file, mmap_mode="r") for file in sorted(scratch.glob("*.npy")) or [source]]
@@ -733,19 +734,23 @@ def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "")
             raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
 
 
+def on_cpu(state: Any) -> Any:
+    if isinstance(state, dict):
+        return {key: on_cpu(value) for key, value in state.items()}
+    return state.cpu() if isinstance(state, Tensor) else state
+
+
 def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int) -> None:
     weights = [p for part in parts.values() if isinstance(part, nn.Module) for p in part.parameters()]
     require_finite([p.abs().max().item() for p in weights], step)
     checkpoint = {"format": FORMAT, "variant": VARIANT, "step": step, "args": asdict(args)}
     buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
-    torch.save(checkpoint | {name: part.state_dict() for name, part in parts.items()}, buffer)
+    torch.save(checkpoint | {name: on_cpu(part.state_dict()) for name, part in parts.items()}, buffer)
     try:
         with written_whole(run_dir / "checkpoint.pt") as file:
             file.write(buffer.getbuffer())
     except OSError as error:
-        raise UserError(
-            f"could not save step {step} in {run_dir} ({error}); any earlier checkpoint is whole"
-        ) from error
+        raise UserError(f"could not save in {run_dir} ({error}); any earlier checkpoint is whole") from error
 
 
 def require_finite(values: list[float], step: int) -> None:
@@ -1222,6 +1227,7 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    threading.excepthook = lambda _: None  # TensorBoard's thread raises its error (a full disk) again in this one
     if WORLD_SIZE > 1:
         has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
         dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
