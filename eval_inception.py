@@ -29,7 +29,6 @@ import math
 import os
 import shutil
 import sys
-import tarfile
 import tempfile
 import time
 import urllib.request
@@ -518,7 +517,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
 # Under --data-dir: where a user or torchvision may have put a preset already, besides a folder of its name.
 ALREADY_THERE = {
     "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip"],
-    "cifar10": ["cifar-10-python.tar.gz", "cifar-10-batches-py"],
+    "cifar10": ["cifar-10-batches-py"],
     "mnist": ["MNIST/raw/train-images-idx3-ubyte"],
     "fashion-mnist": ["FashionMNIST/raw/train-images-idx3-ubyte"],
     "flowers": ["flowers-102/jpg"],
@@ -623,7 +622,9 @@ def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
 
 def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
     if dataset == "cifar10":
-        return CIFAR10(source.parent, download=source.is_file()).data  # only unpacks: the archive is there
+        if source.is_file():
+            shutil.unpack_archive(source, scratch, filter="data")
+        return CIFAR10(scratch if source.is_file() else source.parent).data  # checks each MD5 before unpickling
     if dataset in ("mnist", "fashion-mnist"):
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
         return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
@@ -647,8 +648,8 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         array = open_array(dataset, source, scratch)
         return range(len(array)), lambda index: Image.fromarray(array[index])
     if source.suffix == ".tgz":
-        with tarfile.open(source) as tar:
-            tar.extractall(source := scratch, filter="data")  # the filter refuses to write outside the folder
+        shutil.unpack_archive(source, scratch, filter="data")  # the filter refuses to write outside the folder
+        source = scratch
     elif is_image(source.name) and source.is_file():
         return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
     elif not source.is_dir():
@@ -726,7 +727,8 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
-                raise UserError(f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}") from error
+                # On a shared disk, another machine may have finished first and swept away this one's file.
+                require(cache.exists(), f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}")
     try:
         return np.load(cache, mmap_mode="r")
     except (ValueError, EOFError) as error:
@@ -797,6 +799,7 @@ def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Seq
 def pick_device(name: str) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
+    require(WORLD_SIZE == 1 or name in ("cpu", "cuda"), f"several processes need --device cuda or cpu, not {name}")
     try:
         device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
         torch.zeros(1, device=device).item()
@@ -875,7 +878,7 @@ class Scorer:
         with suppress(OSError, ValueError, EOFError):  # missing or damaged: computed again
             return torch.from_numpy(np.load(cache)).to(self.device)
         features = self.features("real images", picks, images.__getitem__)
-        with written_whole(cache) as file:
+        with suppress(OSError), written_whole(cache) as file:  # scoring goes on without a cache
             np.save(file, features.cpu().numpy())
         return features
 
@@ -902,6 +905,10 @@ def score_real(scorer: Scorer, images: np.ndarray, count: int) -> dict[str, Any]
     return scorer.score(scorer.real_features(images, pick(len(images), count, skip=count)))[0]
 
 
+def truncation_suffix(args: Args) -> str:
+    return f"_truncation_{args.truncation}" if args.truncation != 1 else ""
+
+
 def score_run(scorer: Scorer, run: Run, run_dir: Path) -> list[dict[str, Any]]:
     """A row per stage, all on the same noise, and a picture of stage 0's worst images at every stage."""
     args, rows, stages = scorer.args, [], range(run.last_stage + 1)
@@ -916,7 +923,7 @@ def score_run(scorer: Scorer, run: Run, run_dir: Path) -> list[dict[str, Any]]:
             title = f"The {len(worst)} of {len(z):,} samples farthest from any real image at stage 0, at every stage"
             picture = sheet(title, np.stack([run.pixels(worst, m) for m in stages]), rows=labels)
             try:
-                with written_whole(run_dir / "figures" / "errors.png") as file:
+                with written_whole(run_dir / "figures" / f"errors{truncation_suffix(args)}.png") as file:
                     picture.save(file, "PNG")
             except OSError as error:  # someone else's run: still worth scoring
                 warn(f"no picture for {run_dir}: {error}")
@@ -947,8 +954,8 @@ def print_table(rows: list[dict[str, Any]], network: str) -> None:
         print(label.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
 
 
-def log_scores(run_dir: str, rows: list[dict[str, Any]], network: str, truncation: float) -> None:
-    group = "scores/" + Path(network).name + (f"_truncation_{truncation}" if truncation != 1 else "")
+def log_scores(run_dir: str, rows: list[dict[str, Any]], network: str, args: Args) -> None:
+    group = f"scores/{Path(network).name}{truncation_suffix(args)}"
     with SummaryWriter(run_dir) as writer:
         for row in rows:
             for metric in metric_titles(network).keys() & row.keys():
@@ -1017,6 +1024,8 @@ def fill_in(args: Args, runs: list[Run]) -> None:
         args.data_dir = next((run.args["data_dir"] for run in runs if os.path.isdir(run.args["data_dir"])), "data")
     if args.out is None:
         args.out = os.path.join(args.sources[0] if len(runs) == len(args.sources) == 1 else "", "scores.json")
+    folder = next(parent for parent in Path(args.out).absolute().parents if parent.exists())
+    require(folder.is_dir() and os.access(folder, os.W_OK), f"cannot write {args.out}; name another file with --out")
     require(args.real or args.features == "inception", "--features gives no Inception Score, so it needs --real")
     require(runs or args.truncation == 1, "--truncation scales a run's noise, and no source is a run")
 
@@ -1029,6 +1038,7 @@ def load_sets(args: Args, sources: list[str]) -> dict[str, np.ndarray]:
         sets[source] = images = load_images(source, str(args.data_dir), args.image_size or (), crop)
         require(len(images) >= 10, f"{source} has {len(images)} images, and the metrics need at least 10")
         counts.add(min(len(images), args.n_samples))
+        print(f"{source}: {len(images):,} images" + (f", cropped to their central {crop} px" if crop else ""))
     if min(counts) < 10_000 or len(counts) > 1:
         listed = " and ".join(f"{count:,}" for count in sorted(counts))
         warn(f"with {listed} images the scores are biased; compare them only with scores from the same counts")
@@ -1066,8 +1076,8 @@ def evaluate(args: Args) -> dict[str, Any]:
     print(f"\nWrote {args.out}")
     for source in runs:
         if os.access(source, os.W_OK):
-            log_scores(source, [row for row in rows if row["source"] == source], scorer.name, args.truncation)
-            print(f"The worst samples at every stage: {Path(source, 'figures', 'errors.png')}")
+            log_scores(source, [row for row in rows if row["source"] == source], scorer.name, args)
+            print(f"The worst samples at every stage: {source}/figures/errors{truncation_suffix(args)}.png")
     return scores
 
 
@@ -1076,7 +1086,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         evaluate(tyro.cli(Args, args=argv))
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
-    except torch.OutOfMemoryError:
+    except RuntimeError as error:
+        if "out of memory" not in str(error) and "allocate memory" not in str(error):
+            raise
         sys.exit("error: the device is out of memory; lower --batch-size or --n-samples")
     except KeyboardInterrupt:
         sys.exit(130)

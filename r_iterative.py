@@ -31,7 +31,6 @@ import shlex
 import shutil
 import signal
 import sys
-import tarfile
 import tempfile
 import textwrap
 import threading
@@ -335,7 +334,7 @@ def build_networks(args: Args) -> dict[str, Any]:
     }
 
 
-# ---- The algorithm ----
+# ---- The algorithm. `draw` (see Draw) hands out the step's noise, real images and coin flips. ----
 
 
 def descend(loss: Tensor, *optimizers: Optimizer) -> None:
@@ -478,7 +477,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
 # Under --data-dir: where a user or torchvision may have put a preset already, besides a folder of its name.
 ALREADY_THERE = {
     "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip"],
-    "cifar10": ["cifar-10-python.tar.gz", "cifar-10-batches-py"],
+    "cifar10": ["cifar-10-batches-py"],
     "mnist": ["MNIST/raw/train-images-idx3-ubyte"],
     "fashion-mnist": ["FashionMNIST/raw/train-images-idx3-ubyte"],
     "flowers": ["flowers-102/jpg"],
@@ -583,7 +582,9 @@ def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
 
 def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
     if dataset == "cifar10":
-        return CIFAR10(source.parent, download=source.is_file()).data  # only unpacks: the archive is there
+        if source.is_file():
+            shutil.unpack_archive(source, scratch, filter="data")
+        return CIFAR10(scratch if source.is_file() else source.parent).data  # checks each MD5 before unpickling
     if dataset in ("mnist", "fashion-mnist"):
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
         return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
@@ -607,8 +608,8 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         array = open_array(dataset, source, scratch)
         return range(len(array)), lambda index: Image.fromarray(array[index])
     if source.suffix == ".tgz":
-        with tarfile.open(source) as tar:
-            tar.extractall(source := scratch, filter="data")  # the filter refuses to write outside the folder
+        shutil.unpack_archive(source, scratch, filter="data")  # the filter refuses to write outside the folder
+        source = scratch
     elif is_image(source.name) and source.is_file():
         return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
     elif not source.is_dir():
@@ -686,7 +687,8 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
-                raise UserError(f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}") from error
+                # On a shared disk, another machine may have finished first and swept away this one's file.
+                require(cache.exists(), f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}")
     try:
         return np.load(cache, mmap_mode="r")
     except (ValueError, EOFError) as error:
@@ -905,6 +907,7 @@ def sample(args: Args, checkpoint: dict[str, Any]) -> None:
 def pick_device(name: str) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
+    require(WORLD_SIZE == 1 or name in ("cpu", "cuda"), f"several processes need --device cuda or cpu, not {name}")
     try:
         device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
         torch.zeros(1, device=device).item()
@@ -922,7 +925,8 @@ def use_fast_path(net: nn.Module, args: Args, device: torch.device) -> str:
     LIS modules stay outside: the noise is moved in float32, and a new depth never recompiles anything.
     """
     if device.type == "cuda":
-        has_bf16, torch.backends.cudnn.benchmark = torch.cuda.is_bf16_supported(including_emulation=False), True
+        torch.backends.cudnn.benchmark = True  # shapes never change, so autotuning pays
+        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
         has_bf16 = device.type == "cpu" and any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16")))
     bf16 = args.precision == "bf16" or (args.precision == "auto" and has_bf16)
@@ -1027,9 +1031,11 @@ def load_training_images(args: Args) -> np.ndarray:
 
 def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_images: int) -> SummaryWriter:
     """Say what is about to happen, and start the run folder or take it up again."""
-    sizes = [f"{name} {sum(p.numel() for p in parts[name].parameters()):,}" for name in parts if "_" not in name]
+    trained = [name for name in parts if f"{name}_optimizer" in parts]
+    sizes = [f"{name} {sum(p.numel() for p in parts[name].parameters()):,}" for name in trained]
     source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
-    print(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px")
+    crop = f" from their central {args.crop}" if args.crop and n_images else ""
+    print(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
     print(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}", flush=True)
     if step == 0:  # from here on, --run-dir alone knows the settings
         save_checkpoint(Path(str(args.run_dir)), parts, args, step)
@@ -1065,7 +1071,8 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
     opt_g, opt_d, opt_r = parts["generator_optimizer"], parts["discriminator_optimizer"], parts["reverser_optimizer"]
     averaged = {"generator": parts["generator_ema"], "reverser": parts["reverser_ema"]}
     G.lis.requires_grad_(False)  # only glis.py holds modules to their similarity constraint
-    precision, *_ = (use_fast_path(net, args, device) for net in (G, D, R))
+    for net in G, D, R:
+        precision = use_fast_path(net, args, device)
     data = load_training_images(args)
 
     with stop_requests() as told_to_stop, ExitStack() as stack:
@@ -1128,7 +1135,8 @@ def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any]]:
     """Return the settings (flags over saved over preset), the checkpoint to continue, and the one to start from."""
-    typed = tyro.cli(Args, args=[word for word in argv if word not in ("-h", "--help")])
+    flags = [word for word in argv if word not in ("-h", "--help")]  # help waits until the defaults are known
+    typed = tyro.cli(Args, args=flags)
     resumed, initial = {}, {}
     if RANK == 0 and typed.run_dir and Path(typed.run_dir, "checkpoint.pt").exists():
         resumed = read_checkpoint(typed.run_dir, VARIANT)
@@ -1136,7 +1144,8 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
         initial = read_checkpoint(typed.init_from)
     resumed, initial = from_first_process((resumed, initial))  # other machines need not see the run folder
     saved = saved_settings(resumed or initial)
-    args = tyro.cli(Args, args=argv, default=Args(**PRESETS.get(typed.dataset, {}) | saved))
+    preset = PRESETS.get(tyro.cli(Args, args=flags, default=Args(**saved)).dataset, {})
+    args = tyro.cli(Args, args=argv, default=Args(**preset | saved))
 
     args.image_size *= 2 if len(args.image_size) == 1 else 1
     args.data_dir = os.path.abspath(os.path.expanduser(args.data_dir))
@@ -1169,7 +1178,8 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    threading.excepthook = lambda _: None  # TensorBoard's thread raises its error (a full disk) again in this one
+    # On a full disk TensorBoard's thread would print a traceback, though it also raises the error in this thread.
+    threading.excepthook = lambda failure: failure.exc_type is OSError or threading.__excepthook__(failure)
     if WORLD_SIZE > 1:
         has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
         dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
@@ -1181,7 +1191,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             sample(args, resumed)
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
-    except torch.OutOfMemoryError:
+    except RuntimeError as error:
+        if "out of memory" not in str(error) and "allocate memory" not in str(error):
+            raise
         sys.exit("error: the device is out of memory; lower --batch-size, or share it among GPUs with torchrun")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import events, refusal, running, tiny_flags, train
 
 import glis
@@ -60,6 +61,18 @@ def test_flags_beat_saved_settings_which_beat_the_preset(script):
     train(script, "--flip")
     args, _, _ = script.parse_args("--run-dir run --dataset digits --lr 0.5".split())
     assert (args.lr, args.width, args.flip) == (0.5, 4, True)
+
+
+def test_a_reverser_for_a_celeba_run_gets_the_papers_settings():
+    saved = train(glis)
+    torch.save(saved | {"args": saved["args"] | {"dataset": "celeba"}}, "run/checkpoint.pt")
+    args, _, _ = r_separate.parse_args("--init-from run --steps 0".split())
+    assert (args.r_lr, args.r_steps) == (5e-5, 2500)
+
+
+def test_running_out_of_memory_names_the_remedy(script, monkeypatch):
+    monkeypatch.setattr(script, "train", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    assert "--batch-size" in refusal(script)
 
 
 def test_help_shows_the_presets_defaults(script, capsys):

@@ -68,8 +68,6 @@ def stand_ins(script, server, monkeypatch):
     server.files = dict(STAND_INS)
     local = [(preset, name, md5(STAND_INS[Path(name).name]), server.url) for preset, name, _, _ in script.DOWNLOADS]
     monkeypatch.setattr(script, "DOWNLOADS", local)
-    monkeypatch.setattr(CIFAR10, "url", server.url + CIFAR10.filename)
-    monkeypatch.setattr(CIFAR10, "tgz_md5", md5(STAND_INS[CIFAR10.filename]))
     monkeypatch.setattr(CIFAR10, "train_list", [["data_batch_1", md5(CIFAR["data_batch_1"])]])
     monkeypatch.setattr(CIFAR10, "test_list", [])
     monkeypatch.setitem(CIFAR10.meta, "md5", md5(CIFAR["batches.meta"]))

@@ -117,6 +117,7 @@ def test_real_features_are_cached_by_data_and_network(seen, monkeypatch):
         ("run --truncation nan", "--truncation"),
         ("run --image-size 32", "--image-size"),
         ("run --out run", "--out"),
+        ("run --out tiny.npy/scores.json", "--out"),
         ("run --device toaster", "--device"),
         ("run few.npy", "9 images"),
         ("run --real few.npy", "9 images"),
