@@ -122,7 +122,7 @@ ARCHITECTURE = ("image_size", "z_dim", "width", "n_lis")  # fixed for the life o
 OWN_LIMITS = {"n_lis": (0, 64), "lambda_r": (0, 100)}
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
-SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=3000)
+SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=2000)
 PRESETS: dict[str, dict[str, Any]] = {
     "digits": dict(SMALL, image_size=(32,)),
     "mnist": dict(SMALL, image_size=(28,), steps=10_000),
@@ -552,7 +552,7 @@ def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
 def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Sequence[Any], Callable[[Any], Image.Image]]:
     """Any dataset as a list of names and a function that opens one of them."""
     if dataset == "digits":
-        return range(20_000), draw_digit
+        return range(5000), draw_digit
     source, archives = sources[0], {}
     if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
         array = open_array(dataset, source, scratch)

@@ -602,7 +602,7 @@ def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
 def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Sequence[Any], Callable[[Any], Image.Image]]:
     """Any dataset as a list of names and a function that opens one of them."""
     if dataset == "digits":
-        return range(20_000), draw_digit
+        return range(5000), draw_digit
     source, archives = sources[0], {}
     if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
         array = open_array(dataset, source, scratch)
