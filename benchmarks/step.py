@@ -74,6 +74,22 @@ def ratio(slow: np.ndarray, fast: np.ndarray) -> str:
     return f"{median:.3f} (quartiles {low:.3f} to {high:.3f})"
 
 
+def time_modules_alone(args: Args, device: torch.device) -> None:
+    """The modules cost less than whole steps vary, so their own work is also timed, at full depth."""
+    G = glis.Generator((args.image_size,) * 2, 256, args.width, 3).to(device, memory_format=torch.channels_last)
+    z, optimizer = torch.randn(32, 256, device=device), glis.new_optimizer(G.lis)
+    move, decode = torch.no_grad()(G.move), torch.no_grad()(G.decoder.forward)
+
+    def train_modules(_: int) -> None:
+        move(z)
+        glis.descend(torch.stack([(moved - z).square().mean() for moved in G.move(z)]).sum(), optimizer)
+
+    jobs = {"step": make_step(glis, args, device, n_lis=0), "train": train_modules}
+    t = interleave(jobs | {"decode": lambda _: decode(z), "move": lambda _: move(z)}, args.rounds, device)
+    print(f"three modules' own time, as a share of a step without them: {ratio(t['train'], t['step'])}")
+    print(f"  and of sampling without them: {ratio(t['move'], t['decode'])}")
+
+
 def main(args: Args) -> None:
     device = glis.pick_device(args.device)
     if args.memory_only:
@@ -111,10 +127,7 @@ def main(args: Args) -> None:
         print(f"{precision} R-iterative step, speed over plain Algorithm 2: {ratio(t['plain'], t['fast'])}")
         print(f"  total time over G-LIS's: {t['fast'].sum() / t['glis'].sum():.2f}")
 
-    G = glis.Generator(size, 256, args.width, 3).to(device, memory_format=torch.channels_last).requires_grad_(False)
-    z = torch.randn(32, 256, device=device)
-    t = interleave({"three": lambda _: G(z), "none": lambda _: G(z, 0)}, args.rounds * 5, device)
-    print(f"sampling, time with three modules over time with none: {ratio(t['three'], t['none'])}")
+    time_modules_alone(args, device)
 
 
 if __name__ == "__main__":
