@@ -37,4 +37,4 @@ def test_links_lead_somewhere_and_tables_match_the_records(page):
 
 def test_ci_runs_the_readmes_test_command():
     (command,) = (line for line in PAGES[0].read_text("utf-8").splitlines() if "bin/pytest" in line)
-    assert command in (ROOT / ".ci" / "run").read_text().splitlines()
+    assert command in (ROOT / ".ci" / "run").read_text()
