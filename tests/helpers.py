@@ -51,6 +51,8 @@ def refusal(script, *flags):
 
 
 def events(run_dir="run"):
+    for path in Path(run_dir).glob("events.*"):  # read by name, so within one second writer 100 would precede 99
+        path.rename(path.with_suffix(f".{int(path.suffix[1:]):06d}"))
     return EventAccumulator(str(run_dir), size_guidance={"scalars": 0}).Reload()
 
 
