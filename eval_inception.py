@@ -45,7 +45,7 @@ from http.client import HTTPException
 from importlib.util import find_spec
 from itertools import cycle, pairwise
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Annotated, Any, BinaryIO
 
 import numpy as np
 import torch
@@ -62,7 +62,7 @@ from torchvision.models import Inception3
 class Args:
     """Print a table of scores: a row for the real images, and a row per stage of each source."""
 
-    sources: tyro.conf.Positional[tuple[str, ...]]
+    sources: Annotated[tyro.conf.Positional[tuple[str, ...]], tyro.conf.arg(metavar="SOURCE ...")]
     """run folders of any variant, or images: a preset, folder, .zip, .npy or .npz"""
     real: str | None = None
     """the real images, as a preset or path; None is the runs' own"""
@@ -143,8 +143,9 @@ def frechet_distance(real: Tensor, fake: Tensor) -> float:
 def kernel_distance(real: Tensor, fake: Tensor, subsets: int = 100, size: int = 1000) -> float:
     """KID: the unbiased squared maximum mean discrepancy under a cubic kernel (Binkowski et al. 2018)."""
     m, rng, estimates = min(size, len(real), len(fake)), np.random.RandomState(2020), []
-    progress = Progress("kernel distance", 1 if m == len(real) == len(fake) else subsets)
-    for done in range(progress.total):
+    subsets = 1 if m == len(real) == len(fake) else subsets  # each would be the whole set
+    progress = Progress("kernel distance", subsets)
+    for done in range(subsets):
         x, y = (features[rng.choice(len(features), m, replace=False)] for features in (fake, real))
         xx, yy, xy = (((a @ b.T).cpu().double() / a.shape[1] + 1) ** 3 for a, b in [(x, x), (y, y), (x, y)])
         estimates.append((xx.sum() - xx.trace() + yy.sum() - yy.trace()) / (m * (m - 1)) - 2 * xy.mean())
@@ -302,14 +303,14 @@ def new_weight(*shape: int, bound: float) -> nn.Parameter:
 
 
 def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
-    """Give each output channel's weights unit length. Dividing the outputs instead is equal, but slower."""
+    """Give each output channel's weights the length 1 / sqrt(c). Dividing the outputs instead is equal, but slower."""
     return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
 
 
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))
+        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # small weights turn faster
 
     def forward(self, x: Tensor) -> Tensor:
         return F.linear(x, normalise(self.weight, (1,)))
@@ -485,12 +486,15 @@ class Progress:
 
     def show(self, done: int, note: str = "", last: bool = False) -> None:
         now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
-        due = now - self.shown > (0.2 if terminal else 10) or (last and (note or self.shown > self.began))
-        if due and LOCAL_RANK == 0:
+        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
+        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
+            self.shown = now
             left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
-            line, self.shown = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip(), now
-            columns = shutil.get_terminal_size().columns - 1
-            print(f"\r{line:{columns}.{columns}}" if terminal else line, end="\n" * (last or not terminal), flush=True)
+            line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
+            if terminal:
+                columns = shutil.get_terminal_size().columns - 1
+                line = f"\r{line:{columns}.{columns}}"
+            print(line, end="\n" if last or not terminal else "", flush=True)
 
 
 @contextmanager
@@ -587,10 +591,11 @@ def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) ->
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
     names, above = [], (*above, folder.resolve())
     for entry in os.scandir(folder):
-        if not entry.is_dir():
-            names += [prefix + entry.name] if is_image(prefix + entry.name) else []
-        elif not entry.name.startswith(".") and Path(entry).resolve() not in above:
-            names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+        if entry.is_dir():
+            if not entry.name.startswith(".") and Path(entry).resolve() not in above:
+                names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+        elif is_image(prefix + entry.name):
+            names.append(prefix + entry.name)
     return sorted(names)
 
 
@@ -704,7 +709,8 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         np.lib.format.write_array_header_1_0(file, header | {"shape": (len(names), *size, 3)})
         for start in range(0, len(names), 256):
             for done, pixels in enumerate(pool.map(decode, names[start : start + 256]), start + 1):
-                count += file.write(pixels) > 0
+                file.write(pixels)
+                count += bool(pixels)  # a skipped file gives no bytes
                 progress.show(done, f"{count} readable")
         require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
@@ -778,7 +784,7 @@ def to_pixels(images: Tensor) -> np.ndarray:
 
 
 def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
-    """Lay out uint8 (rows, columns, H, W, 3) with labels. Column labels that run out start a new group."""
+    """Lay out uint8 (rows, columns, H, W, 3) with labels. The column labels repeat, after a gap."""
     n_rows, n_columns, height, width, _ = pixels.shape
     zoom, font, group = math.ceil(64 / width), ImageFont.load_default(14), len(columns) or n_columns
     xs = [4 + 60 * bool(rows) + c * (width * zoom + 2) + c // group * 16 for c in range(n_columns)]
@@ -866,7 +872,7 @@ class Scorer:
         batches, progress = [], Progress(f"features of {label}", len(items))
         for start in range(0, len(items), self.args.batch_size):
             pixels = torch.from_numpy(to_images(items[start : start + self.args.batch_size]))
-            batches.append(self.network(pixels.to(self.device).permute(0, 3, 1, 2)).clone())  # a view would hold more
+            batches.append(self.network(pixels.to(self.device).permute(0, 3, 1, 2)).clone())  # a view keeps all tokens
             require(batches[-1].isfinite().all(), f"{self.name} gave features that are not finite")
             progress.show(start + len(pixels))
         return torch.cat(batches)
@@ -1010,7 +1016,7 @@ def fill_in(args: Args, runs: list[Run]) -> None:
 
     run_size = shared("image_size", "score them separately")
     size = args.image_size or run_size or own_size(args.sources[0])
-    args.image_size = size = size * 2 if len(size) == 1 else size
+    args.image_size = size = size * 2 if len(size) == 1 else size  # (80,) -> (80, 80)
     require(len(size) == 2 and min(size) >= 1 and max(size) <= 1024, f"--image-size must be up to 1024, not {size}")
     require(run_size in (None, size), f"--image-size {size} contradicts the run's {run_size}; leave it out")
     if args.real is None and runs:

@@ -68,7 +68,7 @@ class Args:
     n_lis: int = 3
     """number of LIS modules; 0 is the baseline GAN"""
     lambda_r: float = 0.9
-    """strength of the similarity constraint; at 0 the generator collapses"""
+    """the similarity constraint of module m weighs lambda_r^m; at 0 the generator collapses"""
     steps: int = 300_000
     """batches to train on; raise it to extend a finished run"""
     dataset: str = "digits"
@@ -78,7 +78,7 @@ class Args:
     image_size: tuple[int, ...] = (80,)
     """height and, if it differs, width of the images"""
     crop: int | None = None
-    """side of the centre crop taken before resizing; None is the largest that fits"""
+    """side in pixels of the centre crop taken before resizing; None is the largest that fits"""
     flip: bool = True
     """mirror real images at random"""
     z_dim: int = 256
@@ -94,13 +94,13 @@ class Args:
     lr_drop_factor: float = 0.2
     """the drop multiplies the learning rate by this"""
     ema: float = 0.999
-    """decay of the averaged weights behind every picture and score; 0 is the paper's behaviour"""
+    """decay of the weight average kept in training, behind every picture and score; 0 is the paper's behaviour"""
     seed: int = 1
     """seed of the weights, the batches and the samples"""
     device: str = "auto"
     """cpu, cuda, cuda:1, mps, ...; auto is CUDA, else MPS, else the CPU"""
     precision: Literal["auto", "fp32", "bf16"] = "auto"
-    """of the convolutions in training; auto is bf16 where the hardware has it"""
+    """number format of the convolutions in training; auto is bf16 where the hardware has it"""
     compile: bool = False
     """train with torch.compile"""
     run_dir: str | None = None
@@ -135,7 +135,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-# ---- Layers: strict weight normalisation and TPReLU (Xiang and Li, arXiv:1704.03971) ----
+# ---- Layers: weight normalisation without gain or bias, and TPReLU (Xiang and Li, arXiv:1704.03971) ----
 
 
 def new_weight(*shape: int, bound: float) -> nn.Parameter:
@@ -143,14 +143,14 @@ def new_weight(*shape: int, bound: float) -> nn.Parameter:
 
 
 def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
-    """Give each output channel's weights unit length. Dividing the outputs instead is equal, but slower."""
+    """Give each output channel's weights the length 1 / sqrt(c). Dividing the outputs instead is equal, but slower."""
     return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
 
 
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))
+        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # small weights turn faster
 
     def forward(self, x: Tensor) -> Tensor:
         return F.linear(x, normalise(self.weight, (1,)))
@@ -329,7 +329,7 @@ def adversarial_loss(D: Discriminator, fake: Tensor) -> Tensor:
 
 
 def random_depth(n_lis: int, draw: Draw) -> int:
-    """Stop before module i with probability 0.5^(N - i), so that G stays able to draw from unmoved noise."""
+    """Stop before module i (from 0) with probability 0.5^(N - i), so that G can still draw from unmoved noise."""
     for i in range(n_lis):
         if draw.coin(0.5 ** (n_lis - i)):
             return i
@@ -354,9 +354,9 @@ def train_step(
     loss = losses[f"g_{depth}"] = adversarial_loss(D, G.decoder(path[-1]))
 
     # Each moved vector stays close to the original z (eq. 2). Later modules get more leeway.
-    for i, moved in enumerate(path[1:]):
-        similarity = losses[f"similarity_{1 + i}"] = F.mse_loss(moved, z)
-        loss = loss + lambda_r ** (1 + i) * similarity
+    for stage, moved in enumerate(path[1:], start=1):
+        similarity = losses[f"similarity_{stage}"] = F.mse_loss(moved, z)
+        loss = loss + lambda_r**stage * similarity
     descend(loss, opt_g)
     return losses
 
@@ -395,12 +395,15 @@ class Progress:
 
     def show(self, done: int, note: str = "", last: bool = False) -> None:
         now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
-        due = now - self.shown > (0.2 if terminal else 10) or (last and (note or self.shown > self.began))
-        if due and LOCAL_RANK == 0:
+        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
+        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
+            self.shown = now
             left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
-            line, self.shown = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip(), now
-            columns = shutil.get_terminal_size().columns - 1
-            print(f"\r{line:{columns}.{columns}}" if terminal else line, end="\n" * (last or not terminal), flush=True)
+            line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
+            if terminal:
+                columns = shutil.get_terminal_size().columns - 1
+                line = f"\r{line:{columns}.{columns}}"
+            print(line, end="\n" if last or not terminal else "", flush=True)
 
 
 @contextmanager
@@ -497,10 +500,11 @@ def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) ->
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
     names, above = [], (*above, folder.resolve())
     for entry in os.scandir(folder):
-        if not entry.is_dir():
-            names += [prefix + entry.name] if is_image(prefix + entry.name) else []
-        elif not entry.name.startswith(".") and Path(entry).resolve() not in above:
-            names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+        if entry.is_dir():
+            if not entry.name.startswith(".") and Path(entry).resolve() not in above:
+                names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+        elif is_image(prefix + entry.name):
+            names.append(prefix + entry.name)
     return sorted(names)
 
 
@@ -614,7 +618,8 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         np.lib.format.write_array_header_1_0(file, header | {"shape": (len(names), *size, 3)})
         for start in range(0, len(names), 256):
             for done, pixels in enumerate(pool.map(decode, names[start : start + 256]), start + 1):
-                count += file.write(pixels) > 0
+                file.write(pixels)
+                count += bool(pixels)  # a skipped file gives no bytes
                 progress.show(done, f"{count} readable")
         require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
@@ -762,7 +767,7 @@ def to_pixels(images: Tensor) -> np.ndarray:
 
 
 def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
-    """Lay out uint8 (rows, columns, H, W, 3) with labels. Column labels that run out start a new group."""
+    """Lay out uint8 (rows, columns, H, W, 3) with labels. The column labels repeat, after a gap."""
     n_rows, n_columns, height, width, _ = pixels.shape
     zoom, font, group = math.ceil(64 / width), ImageFont.load_default(14), len(columns) or n_columns
     xs = [4 + 60 * bool(rows) + c * (width * zoom + 2) + c // group * 16 for c in range(n_columns)]
@@ -799,9 +804,9 @@ def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder
         return to_pixels(render(nets, stage_noise(nets, z.flatten(0, 1), args)[-1]).unflatten(0, z.shape[:2]))
 
     folder.mkdir(exist_ok=True)
-    z = sample_noise(args.seed, 0, 65, args.z_dim, device)
+    z = sample_noise(args.seed, 0, 65, args.z_dim, device)  # 64 for the grids, and one more to perturb
     pixels, labels = stage_pixels(nets, z[:30], args)
-    chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])
+    chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])  # 10 rows of 3 vectors with all their stages
     title = "Each group is one noise vector, from unmoved (left) to the last stage"
     sheet(title, chains, labels).save(folder / "stages.png")
     sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))).save(folder / "samples.png")
@@ -929,7 +934,7 @@ def update_average(average: nn.Module, net: nn.Module, decay: float, step: int) 
 
 
 def mean_losses(history: list[dict[str, Tensor]], step: int) -> dict[str, float]:
-    """Each loss's mean over some steps and all processes. Only here does the host wait for the GPU."""
+    """Each loss's mean over some steps and all processes. It waits for the GPU, so not every step calls it."""
     names = sorted({name for losses in history for name in losses})
     means = torch.stack([torch.stack([losses[name] for losses in history if name in losses]).mean() for name in names])
     if WORLD_SIZE > 1:
@@ -944,8 +949,9 @@ def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed
         writer.add_scalar(f"losses/{name}", value, step)
     writer.add_scalar("charts/learning_rate", lr, step)
     writer.add_scalar("charts/images_per_second", speed, step)
-    summary = {name.rstrip("_0123456789").replace("similarity", "sim"): value for name, value in losses.items()}
-    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in summary.items())
+    in_order = sorted(losses, key=lambda name: (len(name), name))  # g_9 comes before g_10
+    summary = {name.rstrip("_0123456789").replace("similarity", "sim"): losses[name] for name in in_order}
+    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in sorted(summary.items()))
 
 
 @contextmanager
@@ -961,18 +967,19 @@ def stop_requests() -> Iterator[Callable[[], bool]]:
 
     with ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):
-            stack.callback(signal.signal, number, signal.signal(number, lambda *_: received.append(True)))
+            previous = signal.signal(number, lambda *_: received.append(True))
+            stack.callback(signal.signal, number, previous)
         yield told_to_stop
 
 
 def load_training_images(args: Args) -> np.ndarray:
     """One process per machine builds the cache while the others wait."""
-    everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365)) if WORLD_SIZE > 1 else None
-    if LOCAL_RANK == 0:
-        data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
     if WORLD_SIZE > 1:
+        everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # decoding can take hours
+        if LOCAL_RANK == 0:
+            load_images(args.dataset, args.data_dir, args.image_size, args.crop)
         dist.barrier(everyone)
-        data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+    data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
     require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
     if len(data) < args.batch_size:
         raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")
@@ -1026,7 +1033,8 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
     with stop_requests() as told_to_stop, ExitStack() as stack:
         if RANK == 0:
             writer = stack.enter_context(open_run(args, parts, step, f"{device} in {precision}", len(data)))
-        progress, history, note, clock, stop = Progress("step", args.steps, step), [], "", time.perf_counter(), False
+        progress, clock = Progress("step", args.steps, step), time.perf_counter()
+        history, note, stop = [], "", False
         while step < args.steps and not stop:
             step += 1
             lr = args.lr * (args.lr_drop_factor if step > args.lr_drop_step else 1)
@@ -1093,7 +1101,8 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     preset = PRESETS.get(tyro.cli(Args, args=flags, default=Args(**saved)).dataset, {})
     args = tyro.cli(Args, args=argv, default=Args(**preset | saved))
 
-    args.image_size *= 2 if len(args.image_size) == 1 else 1
+    if len(args.image_size) == 1:
+        args.image_size *= 2  # (80,) -> (80, 80)
     args.data_dir = os.path.abspath(os.path.expanduser(args.data_dir))
     if args.dataset and args.dataset not in PRESETS and args.dataset != saved.get("dataset"):
         args.dataset = os.path.abspath(os.path.expanduser(args.dataset))
@@ -1110,13 +1119,15 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
         if limits and value is not None and not limits[0] <= value <= limits[1]:
             raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
         if name in ARCHITECTURE and value != saved.get(name, value):
+            # --init-from may add modules, or change r_iterative.py's number of trips.
             weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
             require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
     plan_levels(args.image_size, args.width)
     if args.batch_size % WORLD_SIZE:
         raise UserError(f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size} evenly")
     if args.sample and not resuming:
-        raise UserError(f"--sample needs a --run-dir with a checkpoint.pt, and {args.run_dir} has none")
+        found = f", and {args.run_dir} has none" if args.run_dir else ""
+        raise UserError(f"--sample needs a --run-dir with a checkpoint.pt{found}")
     run_dir = Path(str(args.run_dir)).resolve()
     require(not run_dir.is_file(), f"--run-dir {args.run_dir} is a file; name a folder")
     if args.dataset and args.dataset not in PRESETS and run_dir.is_relative_to(Path(args.dataset).resolve()):
@@ -1124,7 +1135,7 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    # On a full disk TensorBoard's thread would print a traceback, though it also raises the error in this thread.
+    # TensorBoard reports a full disk twice, in its own thread and in this one. Silence the first.
     threading.excepthook = lambda failure: failure.exc_type is OSError or threading.__excepthook__(failure)
     if WORLD_SIZE > 1:
         has_nccl = torch.cuda.is_available() and dist.is_nccl_available()

@@ -15,6 +15,9 @@ arXiv:1707.00768.
     python r_iterative.py                                    # digits, offline, a few minutes on a CPU
     python r_iterative.py --n-iterations 3 --dataset celeba  # the paper's experiment
     python r_iterative.py --run-dir runs/NAME --sample 64    # single images and the paper's figures
+
+A new R reads every image as nearly the same vector, and a small D may never recover from that start. If all losses
+sit at 0.69, begin from a run of r_separate.py, whose R is trained: --init-from runs/NAME --steps 1000.
 """
 
 from __future__ import annotations
@@ -69,7 +72,7 @@ class Args:
     n_iterations: int = 3
     """trips through R and G after the first image"""
     lambda_r: float = 0.9
-    """share of the similarity constraint in R's loss; the rest is D's verdict"""
+    """on trip t, lambda_r^t of R's loss is the similarity constraint; the rest is D's verdict"""
     n_lis: tyro.conf.Suppress[int] = 0
     """not a flag: LIS modules that come with --init-from stay a fixed part of G"""
     steps: int = 130_000
@@ -81,7 +84,7 @@ class Args:
     image_size: tuple[int, ...] = (80,)
     """height and, if it differs, width of the images"""
     crop: int | None = None
-    """side of the centre crop taken before resizing; None is the largest that fits"""
+    """side in pixels of the centre crop taken before resizing; None is the largest that fits"""
     flip: bool = True
     """mirror real images at random"""
     z_dim: int = 256
@@ -97,13 +100,13 @@ class Args:
     lr_drop_factor: float = 0.2
     """the drop multiplies the learning rate by this"""
     ema: float = 0.999
-    """decay of the averaged weights behind every picture and score; 0 is the paper's behaviour"""
+    """decay of the weight average kept in training, behind every picture and score; 0 is the paper's behaviour"""
     seed: int = 1
     """seed of the weights, the batches and the samples"""
     device: str = "auto"
     """cpu, cuda, cuda:1, mps, ...; auto is CUDA, else MPS, else the CPU"""
     precision: Literal["auto", "fp32", "bf16"] = "auto"
-    """of the convolutions in training; auto is bf16 where the hardware has it"""
+    """number format of the convolutions in training; auto is bf16 where the hardware has it"""
     compile: bool = False
     """train with torch.compile"""
     run_dir: str | None = None
@@ -138,7 +141,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-# ---- Layers: strict weight normalisation and TPReLU (Xiang and Li, arXiv:1704.03971) ----
+# ---- Layers: weight normalisation without gain or bias, and TPReLU (Xiang and Li, arXiv:1704.03971) ----
 
 
 def new_weight(*shape: int, bound: float) -> nn.Parameter:
@@ -146,14 +149,14 @@ def new_weight(*shape: int, bound: float) -> nn.Parameter:
 
 
 def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
-    """Give each output channel's weights unit length. Dividing the outputs instead is equal, but slower."""
+    """Give each output channel's weights the length 1 / sqrt(c). Dividing the outputs instead is equal, but slower."""
     return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
 
 
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))
+        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # small weights turn faster
 
     def forward(self, x: Tensor) -> Tensor:
         return F.linear(x, normalise(self.weight, (1,)))
@@ -376,7 +379,7 @@ def train_step(
     lambda_r: float,
 ) -> dict[str, Tensor]:
     """One batch of R-iterative. The line numbers are those of the paper's Algorithm 2."""
-    losses, training, previous = {}, False, None
+    losses, started, previous = {}, False, None
     for t in range(1 + n_iterations):
         # Lines 3-9: fresh noise at first, then R's reading of the previous images.
         if previous is None:
@@ -384,12 +387,12 @@ def train_step(
         else:
             z_t = R(previous)
 
-        # One pass through G serves all three updates, and the next iteration.
+        # One pass through G serves all three updates and the next iteration. Only R's gradient is scaled.
         fake = G(scale_gradient(z_t, 1 - lambda_r**t))
 
         # Lines 10-15: training starts at a random iteration and then goes on, so the last is always trained.
-        training = training or draw.coin((1 + t) / (1 + n_iterations))
-        if training:
+        started = started or draw.coin((1 + t) / (1 + n_iterations))
+        if started:
             # Lines 16-17: D learns on a fresh real batch.
             losses[f"d_real_{t}"], losses[f"d_fake_{t}"] = update_discriminator(D, opt_d, draw.images(), fake)
 
@@ -445,12 +448,15 @@ class Progress:
 
     def show(self, done: int, note: str = "", last: bool = False) -> None:
         now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
-        due = now - self.shown > (0.2 if terminal else 10) or (last and (note or self.shown > self.began))
-        if due and LOCAL_RANK == 0:
+        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
+        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
+            self.shown = now
             left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
-            line, self.shown = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip(), now
-            columns = shutil.get_terminal_size().columns - 1
-            print(f"\r{line:{columns}.{columns}}" if terminal else line, end="\n" * (last or not terminal), flush=True)
+            line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
+            if terminal:
+                columns = shutil.get_terminal_size().columns - 1
+                line = f"\r{line:{columns}.{columns}}"
+            print(line, end="\n" if last or not terminal else "", flush=True)
 
 
 @contextmanager
@@ -547,10 +553,11 @@ def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) ->
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
     names, above = [], (*above, folder.resolve())
     for entry in os.scandir(folder):
-        if not entry.is_dir():
-            names += [prefix + entry.name] if is_image(prefix + entry.name) else []
-        elif not entry.name.startswith(".") and Path(entry).resolve() not in above:
-            names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+        if entry.is_dir():
+            if not entry.name.startswith(".") and Path(entry).resolve() not in above:
+                names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
+        elif is_image(prefix + entry.name):
+            names.append(prefix + entry.name)
     return sorted(names)
 
 
@@ -664,7 +671,8 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         np.lib.format.write_array_header_1_0(file, header | {"shape": (len(names), *size, 3)})
         for start in range(0, len(names), 256):
             for done, pixels in enumerate(pool.map(decode, names[start : start + 256]), start + 1):
-                count += file.write(pixels) > 0
+                file.write(pixels)
+                count += bool(pixels)  # a skipped file gives no bytes
                 progress.show(done, f"{count} readable")
         require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
@@ -812,7 +820,7 @@ def to_pixels(images: Tensor) -> np.ndarray:
 
 
 def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
-    """Lay out uint8 (rows, columns, H, W, 3) with labels. Column labels that run out start a new group."""
+    """Lay out uint8 (rows, columns, H, W, 3) with labels. The column labels repeat, after a gap."""
     n_rows, n_columns, height, width, _ = pixels.shape
     zoom, font, group = math.ceil(64 / width), ImageFont.load_default(14), len(columns) or n_columns
     xs = [4 + 60 * bool(rows) + c * (width * zoom + 2) + c // group * 16 for c in range(n_columns)]
@@ -849,9 +857,9 @@ def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder
         return to_pixels(render(nets, stage_noise(nets, z.flatten(0, 1), args)[-1]).unflatten(0, z.shape[:2]))
 
     folder.mkdir(exist_ok=True)
-    z = sample_noise(args.seed, 0, 65, args.z_dim, device)
+    z = sample_noise(args.seed, 0, 65, args.z_dim, device)  # 64 for the grids, and one more to perturb
     pixels, labels = stage_pixels(nets, z[:30], args)
-    chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])
+    chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])  # 10 rows of 3 vectors with all their stages
     title = "Each group is one noise vector, from unmoved (left) to the last stage"
     sheet(title, chains, labels).save(folder / "stages.png")
     sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))).save(folder / "samples.png")
@@ -979,7 +987,7 @@ def update_average(average: nn.Module, net: nn.Module, decay: float, step: int) 
 
 
 def mean_losses(history: list[dict[str, Tensor]], step: int) -> dict[str, float]:
-    """Each loss's mean over some steps and all processes. Only here does the host wait for the GPU."""
+    """Each loss's mean over some steps and all processes. It waits for the GPU, so not every step calls it."""
     names = sorted({name for losses in history for name in losses})
     means = torch.stack([torch.stack([losses[name] for losses in history if name in losses]).mean() for name in names])
     if WORLD_SIZE > 1:
@@ -994,8 +1002,9 @@ def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed
         writer.add_scalar(f"losses/{name}", value, step)
     writer.add_scalar("charts/learning_rate", lr, step)
     writer.add_scalar("charts/images_per_second", speed, step)
-    summary = {name.rstrip("_0123456789").replace("similarity", "sim"): value for name, value in losses.items()}
-    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in summary.items())
+    in_order = sorted(losses, key=lambda name: (len(name), name))  # g_9 comes before g_10
+    summary = {name.rstrip("_0123456789").replace("similarity", "sim"): losses[name] for name in in_order}
+    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in sorted(summary.items()))
 
 
 @contextmanager
@@ -1011,18 +1020,19 @@ def stop_requests() -> Iterator[Callable[[], bool]]:
 
     with ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):
-            stack.callback(signal.signal, number, signal.signal(number, lambda *_: received.append(True)))
+            previous = signal.signal(number, lambda *_: received.append(True))
+            stack.callback(signal.signal, number, previous)
         yield told_to_stop
 
 
 def load_training_images(args: Args) -> np.ndarray:
     """One process per machine builds the cache while the others wait."""
-    everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365)) if WORLD_SIZE > 1 else None
-    if LOCAL_RANK == 0:
-        data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
     if WORLD_SIZE > 1:
+        everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # decoding can take hours
+        if LOCAL_RANK == 0:
+            load_images(args.dataset, args.data_dir, args.image_size, args.crop)
         dist.barrier(everyone)
-        data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+    data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
     require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
     if len(data) < args.batch_size:
         raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")
@@ -1078,7 +1088,8 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
     with stop_requests() as told_to_stop, ExitStack() as stack:
         if RANK == 0:
             writer = stack.enter_context(open_run(args, parts, step, f"{device} in {precision}", len(data)))
-        progress, history, note, clock, stop = Progress("step", args.steps, step), [], "", time.perf_counter(), False
+        progress, clock = Progress("step", args.steps, step), time.perf_counter()
+        history, note, stop = [], "", False
         while step < args.steps and not stop:
             step += 1
             lr = args.lr * (args.lr_drop_factor if step > args.lr_drop_step else 1)
@@ -1147,7 +1158,8 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     preset = PRESETS.get(tyro.cli(Args, args=flags, default=Args(**saved)).dataset, {})
     args = tyro.cli(Args, args=argv, default=Args(**preset | saved))
 
-    args.image_size *= 2 if len(args.image_size) == 1 else 1
+    if len(args.image_size) == 1:
+        args.image_size *= 2  # (80,) -> (80, 80)
     args.data_dir = os.path.abspath(os.path.expanduser(args.data_dir))
     if args.dataset and args.dataset not in PRESETS and args.dataset != saved.get("dataset"):
         args.dataset = os.path.abspath(os.path.expanduser(args.dataset))
@@ -1164,13 +1176,15 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
         if limits and value is not None and not limits[0] <= value <= limits[1]:
             raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
         if name in ARCHITECTURE and value != saved.get(name, value):
+            # --init-from may add modules, or change r_iterative.py's number of trips.
             weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
             require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
     plan_levels(args.image_size, args.width)
     if args.batch_size % WORLD_SIZE:
         raise UserError(f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size} evenly")
     if args.sample and not resuming:
-        raise UserError(f"--sample needs a --run-dir with a checkpoint.pt, and {args.run_dir} has none")
+        found = f", and {args.run_dir} has none" if args.run_dir else ""
+        raise UserError(f"--sample needs a --run-dir with a checkpoint.pt{found}")
     run_dir = Path(str(args.run_dir)).resolve()
     require(not run_dir.is_file(), f"--run-dir {args.run_dir} is a file; name a folder")
     if args.dataset and args.dataset not in PRESETS and run_dir.is_relative_to(Path(args.dataset).resolve()):
@@ -1178,7 +1192,7 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    # On a full disk TensorBoard's thread would print a traceback, though it also raises the error in this thread.
+    # TensorBoard reports a full disk twice, in its own thread and in this one. Silence the first.
     threading.excepthook = lambda failure: failure.exc_type is OSError or threading.__excepthook__(failure)
     if WORLD_SIZE > 1:
         has_nccl = torch.cuda.is_available() and dist.is_nccl_available()

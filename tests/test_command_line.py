@@ -49,6 +49,16 @@ def test_each_scripts_own_mistakes(script, flags, words):
     assert os.listdir() == ["tiny.npy"]
 
 
+def test_sampling_without_a_run_says_what_is_missing(script):
+    assert refusal(script, "--sample", 4).endswith("needs a --run-dir with a checkpoint.pt")
+
+
+def test_the_progress_line_shows_the_last_of_many_stages(script):
+    losses = {"g_10": 0.5, "g_9": 0.25, "similarity_10": 2.0, "similarity_2": 1.0}
+    with script.SummaryWriter("run") as writer:
+        assert script.log_losses(writer, losses, lr=0.1, speed=7, step=1) == "7 img/s  g 0.50 sim 2.00"
+
+
 def test_celeba_alone_is_the_papers_experiment(script):
     args, _, _ = script.parse_args(["--dataset", "celeba"])
     assert (args.image_size, args.crop, args.z_dim, args.width, args.batch_size) == ((80, 80), 160, 256, 64, 32)

@@ -41,6 +41,15 @@ def test_the_gan_rests_in_the_second_phase_which_can_be_extended():
     assert "--r-steps" in refusal(r_separate, "--run-dir", "run", "--r-steps", 4)
 
 
+@pytest.mark.parametrize("r_steps, typed_steps", [(3, 100), (0, 0)])
+def test_the_saved_steps_decide_whether_sampling_uses_the_reverser(r_steps, typed_steps):
+    train(r_separate, "--r-steps", r_steps)
+    r_separate.main("--run-dir run --sample 1".split())
+    expected = Path("run/samples/000000.png").read_bytes()
+    r_separate.main(f"--run-dir run --sample 1 --steps {typed_steps}".split())
+    assert Path("run/samples/000000.png").read_bytes() == expected
+
+
 def test_inversion_recovers_images_that_g_made():
     train(r_separate, "--r-steps", 100)
     r_separate.main(["--run-dir", "run", "--sample", "17"])
@@ -56,6 +65,9 @@ def test_inversion_recovers_images_that_g_made():
     assert errors.median() < 0.002 and errors.mean() < 0.1 * (originals - originals.mean(0)).abs().mean()
     assert json.loads(Path("run/inverted/mine/names.json").read_text()) == sorted(os.listdir("mine"))
     assert len(list(Path("run/inverted/mine").glob("*.png"))) == 2
+    Path("mine/000016.png").unlink()
+    r_separate.main(["--run-dir", "run", "--invert", "mine"])
+    assert len(list(Path("run/inverted/mine").glob("*.png"))) == 1
 
     r_separate.main(["--run-dir", "run", "--invert", "mine/000003.png"])
     assert np.load("run/inverted/000003/vectors.npy").shape == (1, 8)
