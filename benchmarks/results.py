@@ -12,7 +12,7 @@ import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import tyro
@@ -34,22 +34,29 @@ class Experiment:
     script: str | None  # None scores `parent` again
     flags: str
     parent: str | None = None
+    scored: Literal["all", "last", "none"] = "all"  # stages
 
 
 EXPERIMENTS = {
-    **{f"lis{n}_seed{s}": Experiment("glis", f"{FACES} --n-lis {n} --seed {s}") for s in SEEDS for n in (0, 1, 3)},
+    **{
+        f"lis{n}_seed{s}": Experiment(
+            "glis", f"{FACES} --n-lis {n} --seed {s}", scored="last" if n and s > 1 else "all"
+        )
+        for s in SEEDS
+        for n in (0, 1, 3)
+    },
     **{f"truncated_seed{s}": Experiment(None, "--truncation 0.7", f"lis0_seed{s}") for s in SEEDS},
-    "unconstrained": Experiment("glis", f"{FACES} --n-lis 3 --lambda-r 0"),
+    "unconstrained": Experiment("glis", f"{FACES} --n-lis 3 --lambda-r 0", scored="last"),
     "separate_short": Experiment("r_separate", "--steps 0 --r-steps 2500", "lis0_seed1"),
-    "separate_long": Experiment("r_separate", "--steps 0 --r-steps 10000", "lis0_seed1"),
-    "separate_on_lis": Experiment("r_separate", "--steps 0 --r-steps 2500", "lis1_seed1"),
+    "separate_long": Experiment("r_separate", "--steps 0 --r-steps 10000", "lis0_seed1", scored="last"),
+    "separate_on_lis": Experiment("r_separate", "--steps 0 --r-steps 2500", "lis1_seed1", scored="last"),
     "iterative_short": Experiment("r_iterative", f"{FACES} --steps 3600"),  # 10,000 updates of G
-    "iterative": Experiment("r_iterative", FACES),
+    "iterative_warm": Experiment("r_iterative", "--steps 1000", "separate_short"),
     "added": Experiment("glis", "--n-lis 1 --steps 2000", "lis0_seed1"),
     "longer": Experiment("glis", "--n-lis 0 --steps 2000", "lis0_seed1"),
     "fashion_lis0": Experiment("glis", "--dataset fashion-mnist --n-lis 0"),
     "fashion_lis1": Experiment("glis", "--dataset fashion-mnist --n-lis 1"),
-    "large": Experiment("glis", f"{FACES} --image-size 64 --n-lis 1 --steps 15000"),
+    "large": Experiment("glis", f"{FACES} --image-size 64 --n-lis 1 --steps 8000", scored="none"),
 }
 
 # Each table's rows: a label, the experiments to average (a pattern), and the row of their scores.
@@ -62,19 +69,17 @@ TABLES = {
         ("One module", "lis1_seed.", LAST),
         ("Three modules", "lis3_seed.", LAST),
     ],
-    "stages": [(f"{m} of {n}", f"lis{n}_seed.", 1 + m) for n in (1, 3) for m in range(n + 1)],
+    "stages": [(f"{m} of {n}", f"lis{n}_seed1", 1 + m) for n in (1, 3) for m in range(n + 1)],
     "constraint": [("`--lambda-r 0.9`", "lis3_seed1", LAST), ("`--lambda-r 0`", "unconstrained", LAST)],
     "separate": [
         ("No modules, before", "separate_short", 1),
         ("after, R trained for 2,500 steps", "separate_short", LAST),
         ("after, R trained for 10,000 steps", "separate_long", LAST),
-        ("One module, before", "separate_on_lis", 1),
+        ("One module, before", "lis1_seed1", LAST),
         ("after, R trained for 2,500 steps", "separate_on_lis", LAST),
     ],
-    "iterative": [
-        *[(f"3,600 steps, {m} of 3", "iterative_short", 1 + m) for m in range(4)],
-        *[(f"10,000 steps, {m} of 3", "iterative", 1 + m) for m in range(4)],
-    ],
+    "iterative": [BASELINE, *[(f"R-iterative, {m} of 3", "iterative_warm", 1 + m) for m in range(4)]],
+    "scratch": [(f"{m} of 3", "iterative_short", 1 + m) for m in range(4)],
     "added": [BASELINE, ("2,000 more steps", "longer", LAST), ("2,000 more steps with a new module", "added", LAST)],
     "fashion": [
         ("Real images", "fashion_lis0", 0),
@@ -93,6 +98,10 @@ class Args:
     runs: Path = Path("runs/results")
 
 
+def call(script: str, flags: list[str]) -> None:
+    subprocess.run([sys.executable, str(ROOT / f"{script}.py"), *flags], check=True)
+
+
 def train(name: str, args: Args) -> Path:
     experiment, run_dir = EXPERIMENTS[name], args.runs / name
     if experiment.script is None:
@@ -101,19 +110,30 @@ def train(name: str, args: Args) -> Path:
     if not finished.exists():
         start = ["--init-from", str(train(experiment.parent, args))] if experiment.parent else []
         flags = [*experiment.flags.split(), *start, "--run-dir", str(run_dir), "--data-dir", args.data_dir]
-        subprocess.run([sys.executable, str(ROOT / f"{experiment.script}.py"), *flags], check=True)
+        call(experiment.script, flags)
     if not finished.exists():
         sys.exit(f"{name} was stopped; the same command continues it")
     return run_dir
 
 
-def measure(name: str, args: Args) -> None:
-    experiment, run_dir = EXPERIMENTS[name], train(name, args)
-    flags = [str(run_dir), *SCORING.split(), "--data-dir", args.data_dir]
+def score(name: str, run_dir: Path, args: Args) -> dict[str, Any]:
+    experiment, flags = EXPERIMENTS[name], [str(run_dir), *SCORING.split(), "--data-dir", args.data_dir]
     if experiment.script is None:
         flags += [*experiment.flags.split(), "--out", str(run_dir / f"{name}.json")]
+    elif experiment.scored == "last":  # the same images as the last row of the run's own table
+        call(experiment.script, ["--run-dir", str(run_dir), "--sample", "2000", "--seed", "1"])
+        flags[0] = str(run_dir / "samples")
+        flags += ["--real", "celeba", "--out", str(run_dir / "scores.json")]
     record = eval_inception.evaluate(tyro.cli(eval_inception.Args, args=flags))
-    record["rows"] = [{key: value for key, value in row.items() if key != "source"} for row in record["rows"]]
+    for row in record["rows"]:  # a record holds no paths
+        if row.pop("source") == row["label"]:
+            row["label"] = "last stage"
+    return record
+
+
+def measure(name: str, args: Args) -> None:
+    run_dir = train(name, args)
+    record = score(name, run_dir, args) if EXPERIMENTS[name].scored != "none" else {}
     record |= results_pictures.draw(name, run_dir, ROOT / "docs" / "images")
     with glis.written_whole(RECORDS / f"{name}.json") as file:
         file.write(json.dumps(record, indent=1).encode() + b"\n")

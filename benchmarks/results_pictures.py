@@ -17,7 +17,8 @@ TITLES = {
     "lis3_seed1": "G-LIS, three modules",
     "unconstrained": "G-LIS, three modules, no similarity constraint",
     "separate_short": "R-separate",
-    "iterative_short": "R-iterative",
+    "iterative_short": "R-iterative from scratch",
+    "iterative_warm": "R-iterative from an R-separate run",
     "fashion_lis1": "G-LIS, one module",
     "large": "G-LIS, one module",
 }
@@ -48,7 +49,7 @@ def draw_noise(stages: list[np.ndarray], path: Path) -> None:
     from matplotlib.figure import Figure
     from sklearn.manifold import TSNE
 
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    figure: Any = Figure(figsize=(10, 4.6), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=(2, 3))
     for k, axes in enumerate(top.subplots(1, 6, sharey=True)):
         for m in 0, len(stages) - 1:
