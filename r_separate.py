@@ -68,7 +68,7 @@ class Args:
     """Train R-separate, or sample from a run. The defaults shown are those of the chosen --dataset or run."""
 
     r_steps: int = 2500
-    """batches for the reverser, after the GAN's; longer training repairs less"""
+    """batches for the reverser, after the GAN's; a longer-trained one changes the images less"""
     r_lr: float = 5e-5
     """the reverser's learning rate"""
     r_dropout: float = 0.1
@@ -1158,7 +1158,7 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
             history.append({name: loss.detach() for name, loss in losses.items()})
             stop, last = told_to_stop(), step in (args.steps, total)
             log, show, save = (last or step % n == 0 for n in (args.log_every, args.sample_every, args.save_every))
-            show = show or (0 < r_step <= 2500 and r_step % 250 == 0)  # the repair is best early
+            show = show or (0 < r_step <= 2500 and r_step % 250 == 0)  # R changes the images most early on
             if log or save or stop:
                 means = mean_losses(history, step)
             if log and RANK == 0:

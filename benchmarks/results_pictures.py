@@ -17,6 +17,7 @@ TITLES = {
     "lis3_seed1": "G-LIS, three modules",
     "unconstrained": "G-LIS, three modules, no similarity constraint",
     "separate_short": "R-separate",
+    "separate_long": "R-separate",
     "iterative_short": "R-iterative from scratch",
     "iterative_warm": "R-iterative from an R-separate run",
     "fashion_lis1": "G-LIS, one module",
