@@ -56,7 +56,7 @@ EXPERIMENTS = {
     "longer": Experiment("glis", "--n-lis 0 --steps 2000", "lis0_seed1"),
     "fashion_lis0": Experiment("glis", "--dataset fashion-mnist --n-lis 0"),
     "fashion_lis1": Experiment("glis", "--dataset fashion-mnist --n-lis 1"),
-    "large": Experiment("glis", f"{FACES} --image-size 64 --n-lis 1 --steps 7000", scored="none"),
+    "large": Experiment("glis", f"{FACES} --image-size 64 --n-lis 1 --steps 5200", scored="none"),
 }
 
 # Each table's rows: a label, the experiments to average (a pattern), and the row of their scores.
