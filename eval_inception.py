@@ -377,7 +377,8 @@ def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, 
         unit_above = 2 * unit if max(size) > 7 * unit else unit
         below = " ".join(str(max(side // unit, 1) * unit) for side in size)
         above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
-        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {below} or {above}")
+        nearest = below if below == above else f"{below} or {above}"
+        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {nearest}")
     return [3] + [width * min(2**level, 16) for level in range(levels)], tuple(side // unit for side in size)
 
 
@@ -814,6 +815,7 @@ def pick_device(name: str) -> torch.device:
         raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
     return device
 
 
@@ -1056,7 +1058,6 @@ def evaluate(args: Args) -> dict[str, Any]:
     """Check everything, then score, print and write. Returns the contents of scores.json."""
     check_args(args)
     device = pick_device(args.device)
-    torch.backends.cudnn.allow_tf32 = False  # TF32 would change the features in their third digit
     runs = {source: Run(source, device) for source in args.sources if is_run(source)}
     fill_in(args, list(runs.values()))
     sets = load_sets(args, [source for source in [args.real, *args.sources] if source and source not in runs])

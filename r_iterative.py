@@ -226,7 +226,8 @@ def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, 
         unit_above = 2 * unit if max(size) > 7 * unit else unit
         below = " ".join(str(max(side // unit, 1) * unit) for side in size)
         above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
-        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {below} or {above}")
+        nearest = below if below == above else f"{below} or {above}"
+        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {nearest}")
     return [3] + [width * min(2**level, 16) for level in range(levels)], tuple(side // unit for side in size)
 
 
@@ -870,7 +871,8 @@ def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder
     lines = z[:8, None].lerp(z[8:16, None], torch.linspace(0, 1, 10, device=device)[:, None])
     sheet(title, final(lines), ["start", *[""] * 8, "end"]).save(folder / "interpolations.png")
     frames = [sheet(title, final(z[:8].lerp(z[8:16], t / 23).view(2, 4, -1))) for t in range(24)]
-    frames[0].save(folder / "interpolation.gif", append_images=frames[1:] + frames[-2:0:-1], duration=80, loop=0)
+    there_and_back = frames[1:] + frames[-2:0:-1]
+    frames[0].save(folder / "interpolation.gif", save_all=True, append_images=there_and_back, duration=80, loop=0)
 
 
 def write_samples(nets: dict[str, Any], args: Args, device: torch.device, folder: Path, count: int) -> None:
@@ -924,6 +926,7 @@ def pick_device(name: str) -> torch.device:
         raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
     return device
 
 
@@ -1033,6 +1036,9 @@ def load_training_images(args: Args) -> np.ndarray:
             load_images(args.dataset, args.data_dir, args.image_size, args.crop)
         dist.barrier(everyone)
     data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+    run_dir, sources = Path(str(args.run_dir)).resolve(), find_sources(args.dataset, Path(args.data_dir))
+    if any(run_dir.is_relative_to(source.resolve()) for source in sources):  # it would train on its own pictures
+        raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
     require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
     if len(data) < args.batch_size:
         raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")

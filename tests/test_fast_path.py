@@ -5,7 +5,7 @@ import numpy as np
 import plain
 import pytest
 import torch
-from helpers import CPU, Recorder, checkpoint, train
+from helpers import CPU, Recorder, assert_same_state, checkpoint, train
 
 import glis
 import r_iterative
@@ -52,6 +52,18 @@ def test_bf16_reaches_the_convolutions_alone(script):
     z = torch.randn(4, 8)
     assert G(z).dtype == G.move(z)[-1].dtype == torch.float32
     assert all(x.dtype == torch.bfloat16 and x.is_contiguous(memory_format=torch.channels_last) for x in seen)
+
+
+def test_bf16_continues_exactly(script):
+    train(script, "--precision", "bf16", steps=2)
+    script.main("--run-dir run --steps 4 --device cpu".split())
+    assert_same_state(checkpoint(), train(script, "--precision", "bf16", run_dir="unbroken"))
+
+
+def test_float32_is_not_tf32(script, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", True)
+    script.pick_device("cpu")
+    assert not torch.backends.cudnn.allow_tf32
 
 
 @pytest.fixture

@@ -174,6 +174,14 @@ def test_the_source_is_never_written_to(script):
     assert os.listdir("photos") == ["a.png"]
 
 
+def test_a_presets_folder_is_never_written_to(script):
+    put("a.png", flat(0))
+    Path("photos").rename("flowers")
+    flags = "--dataset flowers --data-dir . --batch-size 1".split()
+    assert "--run-dir" in refusal(script, *tiny_flags(script, run_dir="flowers/run"), *flags)
+    assert os.listdir("flowers") == ["a.png"]
+
+
 def test_a_zip_writes_nowhere(script):
     flat(7).save(content := io.BytesIO(), "PNG")
     with zipfile.ZipFile("a.zip", "w") as archive:
