@@ -310,7 +310,7 @@ def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # small weights turn faster
+        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # a short vector turns faster
 
     def forward(self, x: Tensor) -> Tensor:
         return F.linear(x, normalise(self.weight, (1,)))
@@ -353,7 +353,7 @@ class Affine(nn.Module):
 
 
 class TPReLU(nn.Module):
-    """x above a learned threshold, and threshold + slope * (x - threshold) below it."""
+    """Translated PReLU: x above a learned threshold, and threshold + slope * (x - threshold) below it."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -371,7 +371,7 @@ class TPReLU(nn.Module):
 def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
     """Halve the image until its longer side is under 8. Return the channels on the way, and the size left."""
     require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
-    levels = max(size).bit_length() - 3
+    levels = max(size).bit_length() - 3  # 80 px: four halvings, which leave 5
     unit = 2**levels
     if any(side % unit for side in size):
         unit_above = 2 * unit if max(size) > 7 * unit else unit
@@ -399,7 +399,7 @@ class LIS(nn.Module):
 class Decoder(nn.Module):
     """An ordinary generator: noise -> images in [0, 1]. The shapes are those of 80 px and width 64."""
 
-    dtype: torch.dtype | None = None  # of the convolutions; see use_fast_path
+    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
 
     def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
         super().__init__()
@@ -413,7 +413,7 @@ class Decoder(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()
+        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
 
 
 class Generator(nn.Module):

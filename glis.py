@@ -150,7 +150,7 @@ def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # small weights turn faster
+        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # a short vector turns faster
 
     def forward(self, x: Tensor) -> Tensor:
         return F.linear(x, normalise(self.weight, (1,)))
@@ -193,7 +193,7 @@ class Affine(nn.Module):
 
 
 class TPReLU(nn.Module):
-    """x above a learned threshold, and threshold + slope * (x - threshold) below it."""
+    """Translated PReLU: x above a learned threshold, and threshold + slope * (x - threshold) below it."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -214,7 +214,7 @@ class TPReLU(nn.Module):
 def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
     """Halve the image until its longer side is under 8. Return the channels on the way, and the size left."""
     require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
-    levels = max(size).bit_length() - 3
+    levels = max(size).bit_length() - 3  # 80 px: four halvings, which leave 5
     unit = 2**levels
     if any(side % unit for side in size):
         unit_above = 2 * unit if max(size) > 7 * unit else unit
@@ -242,7 +242,7 @@ class LIS(nn.Module):
 class Decoder(nn.Module):
     """An ordinary generator: noise -> images in [0, 1]. The shapes are those of 80 px and width 64."""
 
-    dtype: torch.dtype | None = None  # of the convolutions; see use_fast_path
+    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
 
     def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
         super().__init__()
@@ -256,7 +256,7 @@ class Decoder(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()
+        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
 
 
 class Generator(nn.Module):
@@ -352,11 +352,13 @@ def train_step(
     # G learns to fool D, and the gradient goes on into every module that ran.
     z, depth = draw.noise(), random_depth(len(G.lis), draw)
     path = G.move(z, depth)
-    loss = losses[f"g_{depth}"] = adversarial_loss(D, G.decoder(path[-1]))
+    loss = adversarial_loss(D, G.decoder(path[-1]))
+    losses[f"g_{depth}"] = loss
 
     # Each moved vector stays close to the original z (eq. 2). Later modules get more leeway.
     for stage, moved in enumerate(path[1:], start=1):
-        similarity = losses[f"similarity_{stage}"] = F.mse_loss(moved, z)
+        similarity = F.mse_loss(moved, z)
+        losses[f"similarity_{stage}"] = similarity
         loss = loss + lambda_r**stage * similarity
     descend(loss, opt_g)
     return losses
@@ -1096,7 +1098,7 @@ def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
 def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any]]:
     """Return the settings (flags over saved over preset), the checkpoint to continue, and the one to start from."""
     flags = [word for word in argv if word not in ("-h", "--help")]  # help waits until the defaults are known
-    typed = tyro.cli(Args, args=flags)
+    typed = tyro.cli(Args, args=flags)  # parse for the run, then for its dataset, then with all defaults known
     resumed, initial = {}, {}
     if RANK == 0 and typed.run_dir and Path(typed.run_dir, "checkpoint.pt").exists():
         resumed = read_checkpoint(typed.run_dir, VARIANT)
@@ -1125,7 +1127,7 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
         if limits and value is not None and not limits[0] <= value <= limits[1]:
             raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
         if name in ARCHITECTURE and value != saved.get(name, value):
-            # --init-from may add modules, or change r_iterative.py's number of trips.
+            # --init-from may add modules, or change the number of trips through a reverser.
             weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
             require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
     plan_levels(args.image_size, args.width)
