@@ -24,7 +24,8 @@ import eval_inception
 import glis
 
 RECORDS = ROOT / "benchmarks" / "results"
-FACES = "--dataset celeba --image-size 40 --width 32 --lr 5e-4 --steps 10000"
+FACES = "--dataset celeba --image-size 40 --width 32 --lr 5e-4 --steps 10000 --precision fp32"
+FASHION = "--dataset fashion-mnist --precision fp32"
 SCORING = "--features facebook/dinov2-small --feature-size 112 --n-samples 2000 --seed 1"
 SEEDS = (1, 2, 3)
 
@@ -54,9 +55,9 @@ EXPERIMENTS = {
     "iterative_warm": Experiment("r_iterative", "--steps 1000", "separate_short"),
     "added": Experiment("glis", "--n-lis 1 --steps 2000", "lis0_seed1"),
     "longer": Experiment("glis", "--n-lis 0 --steps 2000", "lis0_seed1"),
-    "fashion_lis0": Experiment("glis", "--dataset fashion-mnist --n-lis 0"),
-    "fashion_lis1": Experiment("glis", "--dataset fashion-mnist --n-lis 1"),
-    "large": Experiment("glis", f"{FACES} --image-size 64 --n-lis 1 --steps 5200", scored="none"),
+    "fashion_lis0": Experiment("glis", f"{FASHION} --n-lis 0"),
+    "fashion_lis1": Experiment("glis", f"{FASHION} --n-lis 1"),
+    "large": Experiment("glis", f"{FACES} --image-size 64 --n-lis 1 --steps 18000 --precision bf16", scored="none"),
 }
 
 # Each table's rows: a label, the experiments to average (a pattern), and the row of their scores.
