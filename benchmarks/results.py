@@ -47,11 +47,12 @@ EXPERIMENTS = {
         for n in (0, 1, 3)
     },
     **{f"truncated_seed{s}": Experiment(None, "--truncation 0.7", f"lis0_seed{s}") for s in SEEDS},
+    "bf16_seed1": Experiment("glis", f"{FACES} --n-lis 1 --precision bf16", scored="last"),
     "unconstrained": Experiment("glis", f"{FACES} --n-lis 3 --lambda-r 0", scored="last"),
     "separate_short": Experiment("r_separate", "--steps 0 --r-steps 2500", "lis0_seed1"),
     "separate_long": Experiment("r_separate", "--steps 0 --r-steps 10000", "lis0_seed1", scored="last"),
     "separate_on_lis": Experiment("r_separate", "--steps 0 --r-steps 2500", "lis1_seed1", scored="last"),
-    "iterative_short": Experiment("r_iterative", f"{FACES} --steps 3600"),  # 10,000 updates of G
+    "iterative": Experiment("r_iterative", FACES),
     "iterative_warm": Experiment("r_iterative", "--steps 1000", "separate_short"),
     "added": Experiment("glis", "--n-lis 1 --steps 2000", "lis0_seed1"),
     "longer": Experiment("glis", "--n-lis 0 --steps 2000", "lis0_seed1"),
@@ -70,6 +71,7 @@ TABLES = {
         ("One module", "lis1_seed.", LAST),
         ("Three modules", "lis3_seed.", LAST),
     ],
+    "precision": [("float32", "lis1_seed.", LAST), ("bf16", "bf16_seed.", LAST)],
     "stages": [(f"{m} of {n}", f"lis{n}_seed1", 1 + m) for n in (1, 3) for m in range(n + 1)],
     "constraint": [("`--lambda-r 0.9`", "lis3_seed1", LAST), ("`--lambda-r 0`", "unconstrained", LAST)],
     "separate": [
@@ -80,7 +82,7 @@ TABLES = {
         ("after, R trained for 2,500 steps", "separate_on_lis", LAST),
     ],
     "iterative": [BASELINE, *[(f"R-iterative, {m} of 3", "iterative_warm", 1 + m) for m in range(4)]],
-    "scratch": [(f"{m} of 3", "iterative_short", 1 + m) for m in range(4)],
+    "scratch": [(f"{m} of 3", "iterative", 1 + m) for m in range(4)],
     "added": [BASELINE, ("2,000 more steps", "longer", LAST), ("2,000 more steps with a new module", "added", LAST)],
     "fashion": [
         ("Real images", "fashion_lis0", 0),

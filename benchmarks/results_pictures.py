@@ -18,7 +18,7 @@ TITLES = {
     "unconstrained": "G-LIS, three modules, no similarity constraint",
     "separate_short": "R-separate",
     "separate_long": "R-separate",
-    "iterative_short": "R-iterative from scratch",
+    "iterative": "R-iterative from scratch",
     "iterative_warm": "R-iterative from an R-separate run",
     "fashion_lis1": "G-LIS, one module",
     "large": "G-LIS, one module",
