@@ -1,6 +1,8 @@
 # /// script
 # requires-python = ">=3.11.4"
-# dependencies = ["torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0"]
+# dependencies = [
+#     "torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0",
+# ]
 # ///
 """Score every stage of a run, or any set of images, against real ones.
 
@@ -15,6 +17,8 @@ Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces", arXiv:170
     python eval_inception.py runs/NAME                                   # the paper's table
     python eval_inception.py runs/A runs/B --features facebook/dinov2-small --n-samples 2000
     python eval_inception.py my_samples --real cifar10                   # any generator's output
+
+In order: the settings, the metrics, `evaluate` and what it calls, the feature networks. The rest can be skipped.
 """
 
 from __future__ import annotations
@@ -90,19 +94,6 @@ class Args:
     """images that the networks take at a time"""
     device: str = "auto"
     """cpu, cuda, cuda:1, mps, ...; auto is CUDA, else MPS, else the CPU"""
-
-
-# How the training scripts prepare each preset.
-PRESETS: dict[str, dict[str, Any]] = {
-    "digits": dict(image_size=(32,)),
-    "mnist": dict(image_size=(28,)),
-    "fashion-mnist": dict(image_size=(28,)),
-    "celeba": dict(image_size=(80,), crop=160),
-    "cifar10": dict(image_size=(32,)),
-    "flowers": dict(image_size=(80,)),
-    "cats": dict(image_size=(64,)),
-    "churches": dict(image_size=(80,)),
-}
 
 
 # ---- The metrics. `real` and `fake` are features, one row per image. ----
@@ -189,6 +180,299 @@ def neighbour_metrics(real: Tensor, real_radii: Tensor, fake: Tensor) -> tuple[d
         "coverage": covered / len(real),
     }
     return metrics, nearest
+
+
+# ---- Scoring ----
+
+
+@torch.no_grad()
+def evaluate(args: Args) -> dict[str, Any]:
+    """Check everything, then score, print and write. Returns the contents of scores.json."""
+    check_args(args)
+    device = pick_device(args.device)
+    runs = {source: Run(source, device) for source in args.sources if is_run(source)}
+    fill_in(args, list(runs.values()))
+    sets = load_sets(args, [source for source in [args.real, *args.sources] if source and source not in runs])
+    scorer, rows = Scorer(args, device), []
+
+    if args.real:
+        rows.append({"label": "real", "source": args.real} | score_real(scorer, sets[args.real], args.n_samples))
+    for source in dict.fromkeys(args.sources):
+        if source in runs:
+            for row in score_run(scorer, runs[source], Path(source)):
+                label = f"{source} {row['label']}" if len(args.sources) > 1 else row["label"]
+                rows.append(row | {"label": label, "source": source})
+        else:
+            features = scorer.features(source, pick(len(sets[source]), args.n_samples), sets[source].__getitem__)
+            rows.append({"label": source, "source": source} | scorer.score(features)[0])
+    print_table(rows, scorer.name)
+
+    scores = {"format": 1, "network": scorer.name, "network_checksum": scorer.checksum, "feature_size": scorer.size}
+    scores |= {name: getattr(args, name) for name in ("real", "crop", "image_size", "n_samples", "seed", "truncation")}
+    scores |= {"n_real": len(scorer.reference[0]) if scorer.reference else 0, "rows": rows}
+    with written_whole(Path(str(args.out))) as file:
+        file.write(json.dumps(scores, indent=1).encode())
+    print(f"\nWrote {args.out}")
+    for source in runs:
+        if os.access(source, os.W_OK):
+            log_scores(source, [row for row in rows if row["source"] == source], scorer.name, args)
+            print(f"The worst samples at every stage: {source}/figures/errors{truncation_suffix(args)}.png")
+    return scores
+
+
+class Scorer:
+    """A feature network, and the real images' features that every row is compared with."""
+
+    def __init__(self, args: Args, device: torch.device) -> None:
+        network, self.name = load_network(args)
+        digest = hashlib.sha256()
+        for tensor in network.state_dict().values():
+            digest.update(tensor.numpy().tobytes())
+        self.checksum, self.network = digest.hexdigest()[:16], network.to(device).eval()
+        self.size = 299 if isinstance(network, Inception) else args.feature_size
+        self.args, self.device = args, device
+        self.reference: tuple[Tensor, Tensor] | None = None  # features and ball radii
+
+    def features(self, label: str, items: Any, to_images: Callable[[Any], np.ndarray]) -> Tensor:
+        """Features of `to_images(items)`, a batch at a time."""
+        batches, progress = [], Progress(f"features of {label}", len(items))
+        for start in range(0, len(items), self.args.batch_size):
+            pixels = torch.from_numpy(to_images(items[start : start + self.args.batch_size]))
+            batches.append(self.network(pixels.to(self.device).permute(0, 3, 1, 2)).clone())  # a view keeps all tokens
+            require(batches[-1].isfinite().all(), f"{self.name} gave features that are not finite")
+            progress.show(start + len(pixels))
+        return torch.cat(batches)
+
+    def real_features(self, images: Any, picks: np.ndarray) -> Tensor:
+        """Cached beside the decoded images, whose file name already depends on their source, crop and size."""
+        key = hashlib.sha256(f"{self.checksum} {self.size}".encode() + picks.tobytes()).hexdigest()[:16]
+        cache = Path(images.filename).with_suffix(f".features_{key}.npy")
+        with suppress(OSError, ValueError, EOFError):  # missing or damaged: computed again
+            return torch.from_numpy(np.load(cache)).to(self.device)
+        features = self.features("real images", picks, images.__getitem__)
+        with suppress(OSError), written_whole(cache) as file:  # scoring goes on without a cache
+            np.save(file, features.cpu().numpy())
+        return features
+
+    def score(self, features: Tensor, compare: bool = True) -> tuple[dict[str, Any], Tensor | None]:
+        """One row's metrics, and how far each image is from the real ones."""
+        row: dict[str, Any] = {"n_images": len(features)}
+        if isinstance(self.network, Inception):
+            row["inception_score"], row["inception_score_std"] = inception_score(self.network.logits(features))
+        if self.reference is None or not compare:
+            return row, None
+        real, radii = self.reference
+        row["fid" if isinstance(self.network, Inception) else "frechet_distance"] = frechet_distance(real, features)
+        row["kid"] = kernel_distance(real, features)
+        metrics, nearest = neighbour_metrics(real, radii, features)
+        return row | metrics, nearest
+
+
+def score_real(scorer: Scorer, images: np.ndarray, count: int) -> dict[str, Any]:
+    """Set the reference. Where as many images again are left over, their row shows what a perfect G would get."""
+    reference = scorer.real_features(images, pick(len(images), count))
+    scorer.reference = reference, ball_radii(reference)
+    if len(images) < 2 * count:
+        return scorer.score(reference, compare=False)[0]
+    return scorer.score(scorer.real_features(images, pick(len(images), count, skip=count)))[0]
+
+
+def score_run(scorer: Scorer, run: Run, run_dir: Path) -> list[dict[str, Any]]:
+    """A row per stage, all on the same noise, and a picture of stage 0's worst images at every stage."""
+    args, rows, stages = scorer.args, [], range(run.last_stage + 1)
+    z = args.truncation * sample_noise(args.seed or 0, 0, args.n_samples, run.args["z_dim"], scorer.device)
+    labels = [f"{stage} of {run.last_stage}" for stage in stages]
+    about = {"variant": run.variant, "step": run.step, "averaged_weights": run.args["ema"] > 0}
+    for stage, label in enumerate(labels):
+        row, nearest = scorer.score(scorer.features(f"{run_dir.name} {label}", z, partial(run.pixels, stage=stage)))
+        rows.append({"label": label, "stage": stage} | about | row)
+        if stage == 0 and nearest is not None:
+            worst = z[nearest.argsort(descending=True)[:16]]
+            title = f"The {len(worst)} of {len(z):,} samples farthest from any real image at stage 0, at every stage"
+            picture = sheet(title, np.stack([run.pixels(worst, m) for m in stages]), rows=labels)
+            try:
+                with written_whole(run_dir / "figures" / f"errors{truncation_suffix(args)}.png") as file:
+                    picture.save(file, "PNG")
+            except OSError as error:  # someone else's run: still worth scoring
+                warn(f"no picture for {run_dir}: {error}")
+    return rows
+
+
+class Run:
+    """The averaged networks of a run of any variant, as its stages."""
+
+    def __init__(self, path: str, device: torch.device) -> None:
+        checkpoint = read_checkpoint(path)
+        self.variant, self.step, self.args = checkpoint["variant"], checkpoint["step"], checkpoint["args"]
+        require(self.variant in ("glis", "r_separate", "r_iterative"), f"{path} is of unknown variant {self.variant}")
+        shape = self.args["image_size"], self.args["z_dim"], self.args["width"]
+        self.G, self.R = Generator(*shape, self.args["n_lis"]), Reverser(*shape)
+        nets = {"generator": self.G} if self.variant == "glis" else {"generator": self.G, "reverser": self.R}
+        restore({name: net.to(device).eval() for name, net in nets.items()}, checkpoint, "_ema")
+        if self.variant == "r_separate":
+            self.last_stage = int(self.step > self.args["steps"])  # 0 while R is untrained
+        else:
+            self.last_stage = self.args["n_lis" if self.variant == "glis" else "n_iterations"]
+
+    def pixels(self, z: Tensor, stage: int) -> np.ndarray:
+        """Rounded to uint8, exactly as a saved PNG would be."""
+        if self.variant == "glis":
+            return to_pixels(self.G(z, depth=stage))
+        for _ in range(stage):
+            z = self.R(self.G(z))
+        return to_pixels(self.G(z))
+
+
+def pick(total: int, count: int, skip: int = 0) -> np.ndarray:
+    """`count` indices from one fixed shuffle, so that input sorted by class is sampled fairly."""
+    return np.sort(np.random.default_rng(0).permutation(total)[skip : skip + count])
+
+
+# ---- The table and the curves ----
+
+
+def metric_titles(network: str) -> dict[str, str]:
+    """The table's columns. On other features than Inception's, the distances must not pass for FID and KID."""
+    name = Path(network).name
+    titles = {"inception_score": "IS", "fid": "FID", "frechet_distance": f"FD ({name})"}
+    titles["kid"] = "KID" if network.startswith("inception-") else f"KD ({name})"
+    return titles | {metric: metric for metric in ("precision", "recall", "density", "coverage")}
+
+
+def print_table(rows: list[dict[str, Any]], network: str) -> None:
+    def cell(row: dict[str, Any], metric: str) -> str:
+        if metric == "inception_score":
+            return f"{row[metric]:.2f} +- {row['inception_score_std']:.2f}"
+        digits = {"fid": 2, "frechet_distance": 2, "kid": 4}.get(metric, 3)
+        return f"{row[metric]:.{digits}f}" if metric in row else "-"
+
+    titles = {metric: title for metric, title in metric_titles(network).items() if any(metric in row for row in rows)}
+    table = [["", "images", *titles.values()]]
+    table += [[row["label"], str(row["n_images"]), *(cell(row, metric) for metric in titles)] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    print()
+    for label, *cells in table:
+        print(label.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+
+
+def log_scores(run_dir: str, rows: list[dict[str, Any]], network: str, args: Args) -> None:
+    group = f"scores/{Path(network).name}{truncation_suffix(args)}"
+    with SummaryWriter(run_dir) as writer:
+        for row in rows:
+            for metric in metric_titles(network).keys() & row.keys():
+                writer.add_scalar(f"{group}/{metric}_{row['stage']}", row[metric], row["step"])
+
+
+def truncation_suffix(args: Args) -> str:
+    return f"_truncation_{args.truncation}" if args.truncation != 1 else ""
+
+
+# ---- The command line and its sources ----
+
+# How the training scripts prepare each preset.
+PRESETS: dict[str, dict[str, Any]] = {
+    "digits": dict(image_size=(32,)),
+    "mnist": dict(image_size=(28,)),
+    "fashion-mnist": dict(image_size=(28,)),
+    "celeba": dict(image_size=(80,), crop=160),
+    "cifar10": dict(image_size=(32,)),
+    "flowers": dict(image_size=(80,)),
+    "cats": dict(image_size=(64,)),
+    "churches": dict(image_size=(80,)),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    try:
+        evaluate(tyro.cli(Args, args=argv))
+    except (UserError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except RuntimeError as error:
+        if "out of memory" not in str(error) and "allocate memory" not in str(error):
+            raise
+        sys.exit("error: the device is out of memory; lower --batch-size or --n-samples")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def check_args(args: Args) -> None:
+    require(args.sources, "name a run folder, or a preset, folder, .zip, .npy or .npz of images")
+    for source in [*args.sources, *([] if args.real is None else [args.real])]:
+        known = source in PRESETS or (source and Path(source).exists())
+        require(known, f"{source!r} is neither a path nor one of {', '.join(PRESETS)}")
+    limits = dict(n_samples=(10, 10**6), truncation=(0, 100), feature_size=(14, 1024), batch_size=(1, 65_536))
+    for name, (low, high) in (limits | dict(crop=(0, 10**9), seed=(0, 2**32 - 1))).items():
+        if (value := getattr(args, name)) is not None and not low <= value <= high:
+            raise UserError(f"--{name.replace('_', '-')} must be from {low} to {high}, not {value}")
+    require(
+        not args.weights or args.features == "inception", "--weights is for Inception; leave it out with --features"
+    )
+    require(not args.real or not is_run(args.real), f"--real {args.real} is a run; name its images")
+    require(not args.out or not Path(args.out).is_dir(), f"--out {args.out} is a folder; name a file")
+
+
+def is_run(source: str) -> bool:
+    return source not in PRESETS and Path(source, "checkpoint.pt").exists()
+
+
+def fill_in(args: Args, runs: list[Run]) -> None:
+    """Take what the flags leave open from the runs. One table has one size and one set of real images."""
+
+    def shared(name: str, remedy: str) -> Any:
+        values = {run.args[name] for run in runs}
+        require(len(values) <= 1, f"the runs differ in {name} ({', '.join(sorted(map(str, values)))}); {remedy}")
+        return values.pop() if values else None
+
+    run_size = shared("image_size", "score them separately")
+    size = args.image_size or run_size or own_size(args.sources[0])
+    args.image_size = size = size * 2 if len(size) == 1 else size  # (80,) -> (80, 80)
+    require(len(size) == 2 and min(size) >= 1 and max(size) <= 1024, f"--image-size must be up to 1024, not {size}")
+    require(run_size in (None, size), f"--image-size {size} contradicts the run's {run_size}; leave it out")
+    if args.real is None and runs:
+        args.real = dataset = shared("dataset", "choose the real images with --real")
+        require(dataset in PRESETS or Path(dataset).exists(), f"the run's images are not at {dataset}; use --real")
+    if args.crop is None:
+        args.crop = shared("crop", "choose with --crop") if runs else PRESETS.get(str(args.real), {}).get("crop")
+    if args.seed is None and runs:
+        args.seed = runs[0].args["seed"]
+    if args.data_dir is None:
+        args.data_dir = next((run.args["data_dir"] for run in runs if os.path.isdir(run.args["data_dir"])), "data")
+    if args.out is None:
+        args.out = os.path.join(args.sources[0] if len(runs) == len(args.sources) == 1 else "", "scores.json")
+    folder = next(parent for parent in Path(args.out).absolute().parents if parent.exists())
+    require(folder.is_dir() and os.access(folder, os.W_OK), f"cannot write {args.out}; name another file with --out")
+    require(args.real or args.features == "inception", "--features gives no Inception Score, so it needs --real")
+    require(runs or args.truncation == 1, "--truncation scales a run's noise, and no source is a run")
+
+
+def own_size(source: str) -> tuple[int, ...]:
+    """A preset's size, or that of a source's first readable image."""
+    if source in PRESETS:
+        return PRESETS[source]["image_size"]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        try:
+            names, open_image = open_images(source, [Path(source)], Path(scratch))
+        except Exception as error:
+            raise UserError(f"cannot decode {source}: {error}") from error
+        for name in names:
+            with suppress(Exception):
+                return ImageOps.exif_transpose(open_image(name)).size[::-1]
+    raise UserError(f"{source} has 0 readable images")
+
+
+def load_sets(args: Args, sources: list[str]) -> dict[str, np.ndarray]:
+    """Decode the image sets. Only real images are cropped: a generator's output has learnt the crop already."""
+    sets, counts = {}, {args.n_samples} if any(map(is_run, args.sources)) else set()
+    for source in sources:
+        crop = (args.crop or None) if source == args.real else PRESETS.get(source, {}).get("crop")
+        sets[source] = images = load_images(source, str(args.data_dir), args.image_size or (), crop)
+        require(len(images) >= 10, f"{source} has {len(images)} images, and the metrics need at least 10")
+        counts.add(min(len(images), args.n_samples))
+        print(f"{source}: {len(images):,} images" + (f", cropped to their central {crop} px" if crop else ""))
+    if min(counts) < 10_000 or len(counts) > 1:
+        listed = " and ".join(f"{count:,}" for count in sorted(counts))
+        warn(f"with {listed} images the scores are biased; compare them only with scores from the same counts")
+    return sets
 
 
 # ---- The feature networks: uint8 images (N, 3, H, W) -> features ----
@@ -295,7 +579,96 @@ def load_network(args: Args) -> tuple[nn.Module, str]:
     return network, args.features
 
 
-# ---- From here to "Scoring", everything is as in the training scripts. First, the networks of a run. ----
+# ======== The rest is copied from the training scripts, and can be skipped. ========
+
+# ---- The networks of a run ----
+
+
+class LIS(nn.Module):
+    """A "learned input space" module: z -> z'. A new one is the identity."""
+
+    def __init__(self, z_dim: int) -> None:
+        super().__init__()
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
+        self.shift = nn.Linear(z_dim, z_dim)
+        nn.init.zeros_(self.shift.weight)
+        nn.init.zeros_(self.shift.bias)
+
+    def forward(self, z: Tensor) -> Tensor:
+        shift = self.shift(self.hidden(z.flatten(1)))  # DCGAN's (batch, z_dim, 1, 1) works too
+        return z + shift.view(z.shape)
+
+
+class Reverser(nn.Module):
+    """R: images -> noise vectors. It is D at half the width, with z_dim outputs."""
+
+    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width // 2)
+        self.levels = nn.Sequential()
+        for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
+            drop_channels = SpatialDropout(dropout if level > 0 else 0)
+            self.levels.extend([NormConv(n_in, n_out), drop_channels, TPReLU(n_out)])
+        whole_map = NormConv(channels[-1], z_dim, smallest, stride=1, pad=0)
+        self.head = nn.Sequential(whole_map, Affine(z_dim))
+
+    def forward(self, images: Tensor) -> Tensor:
+        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        return self.head(x.to(images.dtype)).flatten(1)
+
+
+class Generator(nn.Module):
+    """G: a decoder behind n_lis LIS modules, which only G-LIS trains. With none, a plain GAN's."""
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, n_lis: int) -> None:
+        super().__init__()
+        self.lis = nn.ModuleList(LIS(z_dim) for _ in range(n_lis))
+        self.decoder = Decoder(size, z_dim, width)
+
+    def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
+        """Return [z, z1, ..., z_depth]. By default, all modules run."""
+        check_depth(depth, len(self.lis))
+        path = [z]
+        for module in list(self.lis)[:depth]:
+            path.append(module(path[-1]))
+        return path
+
+    def forward(self, z: Tensor, depth: int | None = None) -> Tensor:
+        return self.decoder(self.move(z, depth)[-1])
+
+
+class Decoder(nn.Module):
+    """An ordinary generator: noise -> images in [0, 1]."""
+
+    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width)
+        shape = (channels[-1], *smallest)  # (512, 5, 5)
+        self.project = nn.Sequential(NormLinear(z_dim, math.prod(shape)), nn.Unflatten(1, shape))
+        self.levels = nn.Sequential()
+        for n_in, n_out in pairwise(reversed(channels)):  # (256, 10, 10), ..., (3, 80, 80)
+            self.levels.extend([TPReLU(n_in), NormConvTranspose(n_in, n_out)])
+        self.affine = Affine(3)
+
+    def forward(self, z: Tensor) -> Tensor:
+        x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
+        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
+
+
+def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
+    """Halve the image until its longer side is under 8: the channels on the way, the size left."""
+    levels = count_halvings(size)  # 80 px: four, which leave 5
+    channels = [3] + [width * min(2**level, 16) for level in range(levels)]
+    return channels, tuple(side // 2**levels for side in size)
+
+
+def noise_prior(rng: np.random.Generator, count: int, z_dim: int) -> np.ndarray:
+    """p(z), in training and in sampling."""
+    return rng.standard_normal((count, z_dim), dtype=np.float32)
 
 
 def new_weight(*shape: int, bound: float) -> nn.Parameter:
@@ -303,14 +676,15 @@ def new_weight(*shape: int, bound: float) -> nn.Parameter:
 
 
 def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
-    """Give each output channel's weights the length 1 / sqrt(c). Dividing the outputs instead is equal, but slower."""
+    """Give each output channel's weights the length 1 / sqrt(c). There is no gain and no bias."""
     return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
 
 
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # a short vector turns faster
+        bound = 0.01 / math.sqrt(n_in)  # a short vector turns faster
+        self.weight = new_weight(n_out, n_in, bound=bound)
 
     def forward(self, x: Tensor) -> Tensor:
         return F.linear(x, normalise(self.weight, (1,)))
@@ -319,13 +693,23 @@ class NormLinear(nn.Module):
 class NormConv(nn.Module):
     """By default, halves the height and width."""
 
-    def __init__(self, n_in: int, n_out: int, kernel: Sequence[int] = (4, 4), stride: int = 2, pad: int = 1) -> None:
+    def __init__(
+        self,
+        n_in: int,
+        n_out: int,
+        kernel: Sequence[int] = (4, 4),
+        stride: int = 2,
+        pad: int = 1,
+    ) -> None:
         super().__init__()
-        self.weight = new_weight(n_out, n_in, *kernel, bound=1 / math.sqrt(n_in * math.prod(kernel)))
-        self.stride, self.pad = stride, pad
+        bound = 1 / math.sqrt(n_in * math.prod(kernel))
+        self.weight = new_weight(n_out, n_in, *kernel, bound=bound)
+        self.stride = stride
+        self.pad = pad
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.conv2d(x, normalise(self.weight, (1, 2, 3)).to(x.dtype), stride=self.stride, padding=self.pad)
+        weight = normalise(self.weight, (1, 2, 3))
+        return F.conv2d(x, weight.to(x.dtype), stride=self.stride, padding=self.pad)
 
 
 class NormConvTranspose(nn.Module):
@@ -336,7 +720,7 @@ class NormConvTranspose(nn.Module):
         self.weight = new_weight(n_in, n_out, 4, 4, bound=1 / math.sqrt(n_in * 4 * 4))
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # at stride 2, a pixel meets a quarter of the taps
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
         return F.conv_transpose2d(x, weight.to(x.dtype), stride=2, padding=1)
 
 
@@ -353,7 +737,7 @@ class Affine(nn.Module):
 
 
 class TPReLU(nn.Module):
-    """Translated PReLU: x above a learned threshold, and threshold + slope * (x - threshold) below it."""
+    """Translated PReLU: a leaky ReLU whose slope and threshold are learned, per channel."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -362,78 +746,12 @@ class TPReLU(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         per_channel = (-1,) + (1,) * (x.dim() - 2)
-        slope, threshold = self.slope.clamp(0, 1).view(per_channel), self.threshold.view(per_channel)
-        # x + (slope - 1) * min(x - threshold, 0), in the operations with the cheapest backward pass
+        slope = self.slope.clamp(0, 1).view(per_channel)
+        threshold = self.threshold.view(per_channel)
+        # Plainly: torch.where(x > threshold, x, threshold + slope * (x - threshold))
+        # The same, with the cheapest backward pass: x + (slope - 1) * min(x - threshold, 0)
         below = F.hardtanh(x + (-threshold).to(x.dtype), -math.inf, 0)
         return ((slope - 1).to(x.dtype) * below).add_(x)
-
-
-def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
-    """Halve the image until its longer side is under 8. Return the channels on the way, and the size left."""
-    require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
-    levels = max(size).bit_length() - 3  # 80 px: four halvings, which leave 5
-    unit = 2**levels
-    if any(side % unit for side in size):
-        unit_above = 2 * unit if max(size) > 7 * unit else unit
-        below = " ".join(str(max(side // unit, 1) * unit) for side in size)
-        above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
-        nearest = below if below == above else f"{below} or {above}"
-        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {nearest}")
-    return [3] + [width * min(2**level, 16) for level in range(levels)], tuple(side // unit for side in size)
-
-
-class LIS(nn.Module):
-    """A "learned input space" module: z -> z'. A new one is the identity, so it drops into any trained GAN."""
-
-    def __init__(self, z_dim: int) -> None:
-        super().__init__()
-        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
-        self.shift = nn.Linear(z_dim, z_dim)
-        nn.init.zeros_(self.shift.weight)
-        nn.init.zeros_(self.shift.bias)
-
-    def forward(self, z: Tensor) -> Tensor:
-        return z + self.shift(self.hidden(z.flatten(1))).view(z.shape)  # DCGAN's (batch, z_dim, 1, 1) works too
-
-
-class Decoder(nn.Module):
-    """An ordinary generator: noise -> images in [0, 1]. The shapes are those of 80 px and width 64."""
-
-    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
-
-    def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
-        super().__init__()
-        channels, smallest = plan_levels(size, width)
-        shape = (channels[-1], *smallest)
-        self.project = nn.Sequential(NormLinear(z_dim, math.prod(shape)), nn.Unflatten(1, shape))  # (512, 5, 5)
-        self.levels = nn.Sequential()
-        for n_out, n_in in reversed(list(pairwise(channels))):  # (256, 10, 10), ..., (3, 80, 80)
-            self.levels.extend([TPReLU(n_in), NormConvTranspose(n_in, n_out)])
-        self.affine = Affine(3)
-
-    def forward(self, z: Tensor) -> Tensor:
-        x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
-
-
-class Generator(nn.Module):
-    """G: LIS modules in front of an ordinary generator. `depth` is how many of them run; all by default."""
-
-    def __init__(self, size: Sequence[int], z_dim: int, width: int, n_lis: int) -> None:
-        super().__init__()
-        self.lis = nn.ModuleList(LIS(z_dim) for _ in range(n_lis))
-        self.decoder = Decoder(size, z_dim, width)
-
-    def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
-        """Return [z, z1, ..., z_depth]."""
-        require(depth is None or 0 <= depth <= len(self.lis), f"depth must be from 0 to {len(self.lis)}")
-        path = [z]
-        for module in list(self.lis)[:depth]:
-            path.append(module(path[-1]))
-        return path
-
-    def forward(self, z: Tensor, depth: int | None = None) -> Tensor:
-        return self.decoder(self.move(z, depth)[-1])
 
 
 class SpatialDropout(nn.Dropout2d):
@@ -445,76 +763,91 @@ class SpatialDropout(nn.Dropout2d):
         return x * super().forward(x.new_ones(WORLD_SIZE * len(x), x.shape[1], 1, 1))[RANK::WORLD_SIZE]
 
 
-class Reverser(nn.Module):
-    """R: images -> noise vectors. It is D at half the width, with z_dim outputs."""
-
-    dtype: torch.dtype | None = None
-
-    def __init__(self, size: Sequence[int], z_dim: int, width: int, dropout: float = 0.0) -> None:
-        super().__init__()
-        channels, smallest = plan_levels(size, width // 2)
-        self.levels = nn.Sequential()
-        for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
-            self.levels.extend([NormConv(n_in, n_out), SpatialDropout(dropout if level else 0), TPReLU(n_out)])
-        self.head = nn.Sequential(NormConv(channels[-1], z_dim, smallest, stride=1, pad=0), Affine(z_dim))
-
-    def forward(self, images: Tensor) -> Tensor:
-        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
-        return self.head(x.to(images.dtype)).flatten(1)
-
-
-# ---- Errors, progress and safe files ----
+# ---- Devices, checkpoints and pictures ----
 
 RANK, LOCAL_RANK = int(os.environ.get("RANK", 0)), int(os.environ.get("LOCAL_RANK", 0))  # set by torchrun
 WORLD_SIZE = int(os.environ.get("WORLD_SIZE", 1))
+FORMAT = 1
 
 
-class UserError(ValueError):
-    """A mistake that the user can put right. It is shown without a traceback."""
-
-
-def require(condition: object, message: str) -> None:
-    if not condition:
-        raise UserError(message)
-
-
-class Progress:
-    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
-
-    def __init__(self, label: str, total: int, start: int = 0) -> None:
-        self.label, self.total, self.start = label, total, start
-        self.began = self.shown = time.monotonic()
-
-    def show(self, done: int, note: str = "", last: bool = False) -> None:
-        now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
-        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
-        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
-            self.shown = now
-            left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
-            line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
-            if terminal:
-                columns = shutil.get_terminal_size().columns - 1
-                line = f"\r{line:{columns}.{columns}}"
-            print(line, end="\n" if last or not terminal else "", flush=True)
-
-
-@contextmanager
-def written_whole(path: Path) -> Iterator[BinaryIO]:
-    """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
+    require(WORLD_SIZE == 1 or name in ("cpu", "cuda"), f"several processes need --device cuda or cpu, not {name}")
     try:
-        with open(temporary, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
-            os.replace(temporary, path)
-        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
-            with suppress(OSError):
-                leftover.unlink()
-    finally:
-        temporary.unlink(missing_ok=True)
+        device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend has its own kind
+        reason = str(error).splitlines()[0][:100]
+        raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
+    return device
+
+
+def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
+    path = Path(run_dir) / "checkpoint.pt"
+    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
+    with open(path, "rb") as file:
+        try:
+            require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
+            file.seek(0)
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+            is_newer = checkpoint["format"] > FORMAT
+            kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
+            require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
+        except Exception as error:
+            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
+    require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
+    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    return checkpoint
+
+
+def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "") -> None:
+    for name, part in parts.items():
+        try:
+            part.load_state_dict(checkpoint[name + suffix])
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
+
+
+def sample_noise(seed: int, start: int, count: int, z_dim: int, device: torch.device) -> Tensor:
+    """The noise of images start, start + 1, ...: each depends on the seed and its own number alone."""
+    rows = [noise_prior(np.random.default_rng([seed, 1, i]), 1, z_dim) for i in range(start, start + count)]
+    return torch.from_numpy(np.concatenate(rows)).to(device, torch.float32)
+
+
+def to_pixels(images: Tensor) -> np.ndarray:
+    """(..., 3, H, W) in [0, 1] -> uint8 (..., H, W, 3)."""
+    return (images * 255).round().byte().movedim(-3, -1).contiguous().cpu().numpy()
+
+
+def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
+    """Lay out uint8 (rows, columns, H, W, 3) with labels. The column labels repeat, after a gap."""
+    zoom = math.ceil(64 / pixels.shape[3])
+    tiles = pixels.repeat(zoom, axis=2).repeat(zoom, axis=3)
+    n_rows, n_columns, height, width, _ = tiles.shape
+
+    margin, gap, group_gap = 4, 2, 16
+    left = margin + (60 if rows else 0)  # room for the row labels
+    top = 44 if columns else 26  # room for the title and the column labels
+    group = len(columns) or n_columns
+    xs = [left + column * (width + gap) + (column // group) * group_gap for column in range(n_columns)]
+    ys = [top + row * (height + gap) for row in range(n_rows)]
+
+    font = ImageFont.load_default(14)
+    right = max(xs[-1] + width, margin + round(font.getlength(title)))
+    canvas = Image.new("RGB", (right + margin, ys[-1] + height + margin), "white")
+    pen = ImageDraw.Draw(canvas)
+    pen.text((margin, margin), title, "black", font)
+    for x, label in zip(xs, cycle(columns)):
+        pen.text((x + width / 2, 24), label, "black", font, anchor="ma")
+    for y, label in zip(ys, rows, strict=False):
+        pen.text((margin, y + height / 2), label, "black", font, anchor="lm")
+    for row, column in np.ndindex(n_rows, n_columns):
+        canvas.paste(Image.fromarray(tiles[row, column]), (xs[column], ys[row]))
+    return canvas
 
 
 # ---- Data: decode every image once into a uint8 array on disk, then map that array ----
@@ -604,7 +937,8 @@ def fingerprint(sources: list[Path], *settings: object) -> str:
     """A name that changes with the settings and with any file's name, size or time."""
     digest = hashlib.sha256(repr(settings).encode())
     for source in map(Path.resolve, sources):
-        for path in (f"{source}/{name}" for name in list_images(source)) if source.is_dir() else [str(source)]:
+        paths = [f"{source}/{name}" for name in list_images(source)] if source.is_dir() else [str(source)]
+        for path in paths:
             stat = os.stat(path, follow_symlinks=os.path.exists(path))  # a broken link is reported when decoding
             digest.update(repr((path, stat.st_size, stat.st_mtime_ns)).encode())
     return digest.hexdigest()[:16]
@@ -742,363 +1076,78 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
         raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
 
 
-# ---- Checkpoints, pictures and devices ----
-
-FORMAT = 1
+# ---- Errors, progress and safe files ----
 
 
-def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
-    path = Path(run_dir) / "checkpoint.pt"
-    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
-    with open(path, "rb") as file:
-        try:
-            require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
-            file.seek(0)
-            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
-            is_newer = checkpoint["format"] > FORMAT
-            kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
-            require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
-        except Exception as error:
-            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
-    require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
-    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
-    return checkpoint
+class UserError(ValueError):
+    """A mistake that the user can put right. It is shown without a traceback."""
 
 
-def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "") -> None:
-    for name, part in parts.items():
-        try:
-            part.load_state_dict(checkpoint[name + suffix])
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
-
-
-def sample_noise(seed: int, start: int, count: int, z_dim: int, device: torch.device) -> Tensor:
-    """The noise of images start, start + 1, ...: each depends on the seed and its own number alone."""
-    rows = [np.random.default_rng([seed, 1, i]).standard_normal(z_dim, np.float32) for i in range(start, start + count)]
-    return torch.from_numpy(np.stack(rows)).to(device)
-
-
-def to_pixels(images: Tensor) -> np.ndarray:
-    """(..., 3, H, W) in [0, 1] -> uint8 (..., H, W, 3)."""
-    return (images * 255).round().byte().movedim(-3, -1).contiguous().cpu().numpy()
-
-
-def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
-    """Lay out uint8 (rows, columns, H, W, 3) with labels. The column labels repeat, after a gap."""
-    n_rows, n_columns, height, width, _ = pixels.shape
-    zoom, font, group = math.ceil(64 / width), ImageFont.load_default(14), len(columns) or n_columns
-    xs = [4 + 60 * bool(rows) + c * (width * zoom + 2) + c // group * 16 for c in range(n_columns)]
-    ys = [26 + 18 * bool(columns) + r * (height * zoom + 2) for r in range(n_rows)]
-    right = max(xs[-1] + width * zoom, 4 + round(font.getlength(title)))
-    canvas = Image.new("RGB", (right + 4, ys[-1] + height * zoom + 4), "white")
-    pen = ImageDraw.Draw(canvas)
-    pen.text((4, 4), title, "black", font)
-    for x, label in zip(xs, cycle(columns)):
-        pen.text((x + width * zoom / 2, 24), label, "black", font, "ma")
-    for y, label in zip(ys, rows, strict=False):
-        pen.text((4, y + height * zoom / 2), label, "black", font, "lm")
-    for r, c in np.ndindex(n_rows, n_columns):
-        canvas.paste(Image.fromarray(pixels[r, c].repeat(zoom, 0).repeat(zoom, 1)), (xs[c], ys[r]))
-    return canvas
-
-
-def pick_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
-    require(WORLD_SIZE == 1 or name in ("cpu", "cuda"), f"several processes need --device cuda or cpu, not {name}")
-    try:
-        device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
-        torch.zeros(1, device=device).item()
-    except Exception as error:  # each backend has its own kind
-        reason = str(error).splitlines()[0][:100]
-        raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
-    return device
-
-
-# ---- Scoring ----
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UserError(message)
 
 
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-class Run:
-    """The averaged networks of a run of any variant, as its stages."""
-
-    def __init__(self, path: str, device: torch.device) -> None:
-        checkpoint = read_checkpoint(path)
-        self.variant, self.step, self.args = checkpoint["variant"], checkpoint["step"], checkpoint["args"]
-        require(self.variant in ("glis", "r_separate", "r_iterative"), f"{path} is of unknown variant {self.variant}")
-        shape = self.args["image_size"], self.args["z_dim"], self.args["width"]
-        self.G, self.R = Generator(*shape, self.args["n_lis"]), Reverser(*shape)
-        nets = {"generator": self.G} if self.variant == "glis" else {"generator": self.G, "reverser": self.R}
-        restore({name: net.to(device).eval() for name, net in nets.items()}, checkpoint, "_ema")
-        if self.variant == "r_separate":
-            self.last_stage = int(self.step > self.args["steps"])  # 0 while R is untrained
-        else:
-            self.last_stage = self.args["n_lis" if self.variant == "glis" else "n_iterations"]
-
-    def pixels(self, z: Tensor, stage: int) -> np.ndarray:
-        """Rounded to uint8, exactly as a saved PNG would be."""
-        if self.variant == "glis":
-            return to_pixels(self.G(z, depth=stage))
-        for _ in range(stage):
-            z = self.R(self.G(z))
-        return to_pixels(self.G(z))
+def check_depth(depth: int | None, n_lis: int) -> None:
+    require(depth is None or 0 <= depth <= n_lis, f"depth must be from 0 to {n_lis}")
 
 
-def pick(total: int, count: int, skip: int = 0) -> np.ndarray:
-    """`count` indices from one fixed shuffle, so that input sorted by class is sampled fairly."""
-    return np.sort(np.random.default_rng(0).permutation(total)[skip : skip + count])
+def count_halvings(size: Sequence[int]) -> int:
+    """How often the longer side halves until it is under 8. A size that does not halve evenly is refused."""
+    require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
+    levels = max(size).bit_length() - 3
+    unit = 2**levels
+    if any(side % unit for side in size):
+        unit_above = 2 * unit if max(size) > 7 * unit else unit
+        below = " ".join(str(max(side // unit, 1) * unit) for side in size)
+        above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
+        nearest = below if below == above else f"{below} or {above}"
+        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {nearest}")
+    return levels
 
 
-class Scorer:
-    """A feature network, and the real images' features that every row is compared with."""
+class Progress:
+    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
 
-    def __init__(self, args: Args, device: torch.device) -> None:
-        network, self.name = load_network(args)
-        digest = hashlib.sha256()
-        for tensor in network.state_dict().values():
-            digest.update(tensor.numpy().tobytes())
-        self.checksum, self.network = digest.hexdigest()[:16], network.to(device).eval()
-        self.size = 299 if isinstance(network, Inception) else args.feature_size
-        self.args, self.device = args, device
-        self.reference: tuple[Tensor, Tensor] | None = None  # features and ball radii
+    def __init__(self, label: str, total: int, start: int = 0) -> None:
+        self.label, self.total, self.start = label, total, start
+        self.began = self.shown = time.monotonic()
 
-    def features(self, label: str, items: Any, to_images: Callable[[Any], np.ndarray]) -> Tensor:
-        """Features of `to_images(items)`, a batch at a time."""
-        batches, progress = [], Progress(f"features of {label}", len(items))
-        for start in range(0, len(items), self.args.batch_size):
-            pixels = torch.from_numpy(to_images(items[start : start + self.args.batch_size]))
-            batches.append(self.network(pixels.to(self.device).permute(0, 3, 1, 2)).clone())  # a view keeps all tokens
-            require(batches[-1].isfinite().all(), f"{self.name} gave features that are not finite")
-            progress.show(start + len(pixels))
-        return torch.cat(batches)
-
-    def real_features(self, images: Any, picks: np.ndarray) -> Tensor:
-        """Cached beside the decoded images, whose file name already depends on their source, crop and size."""
-        key = hashlib.sha256(f"{self.checksum} {self.size}".encode() + picks.tobytes()).hexdigest()[:16]
-        cache = Path(images.filename).with_suffix(f".features_{key}.npy")
-        with suppress(OSError, ValueError, EOFError):  # missing or damaged: computed again
-            return torch.from_numpy(np.load(cache)).to(self.device)
-        features = self.features("real images", picks, images.__getitem__)
-        with suppress(OSError), written_whole(cache) as file:  # scoring goes on without a cache
-            np.save(file, features.cpu().numpy())
-        return features
-
-    def score(self, features: Tensor, compare: bool = True) -> tuple[dict[str, Any], Tensor | None]:
-        """One row's metrics, and how far each image is from the real ones."""
-        row: dict[str, Any] = {"n_images": len(features)}
-        if isinstance(self.network, Inception):
-            row["inception_score"], row["inception_score_std"] = inception_score(self.network.logits(features))
-        if self.reference is None or not compare:
-            return row, None
-        real, radii = self.reference
-        row["fid" if isinstance(self.network, Inception) else "frechet_distance"] = frechet_distance(real, features)
-        row["kid"] = kernel_distance(real, features)
-        metrics, nearest = neighbour_metrics(real, radii, features)
-        return row | metrics, nearest
+    def show(self, done: int, note: str = "", last: bool = False) -> None:
+        now, terminal = time.monotonic(), sys.stdout.isatty()
+        last = last or done == self.total
+        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
+        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
+            self.shown = now
+            left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
+            line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
+            if terminal:
+                columns = shutil.get_terminal_size().columns - 1
+                line = f"\r{line:{columns}.{columns}}"
+            print(line, end="\n" if last or not terminal else "", flush=True)
 
 
-def score_real(scorer: Scorer, images: np.ndarray, count: int) -> dict[str, Any]:
-    """Set the reference. Where as many images again are left over, their row shows what a perfect G would get."""
-    reference = scorer.real_features(images, pick(len(images), count))
-    scorer.reference = reference, ball_radii(reference)
-    if len(images) < 2 * count:
-        return scorer.score(reference, compare=False)[0]
-    return scorer.score(scorer.real_features(images, pick(len(images), count, skip=count)))[0]
-
-
-def truncation_suffix(args: Args) -> str:
-    return f"_truncation_{args.truncation}" if args.truncation != 1 else ""
-
-
-def score_run(scorer: Scorer, run: Run, run_dir: Path) -> list[dict[str, Any]]:
-    """A row per stage, all on the same noise, and a picture of stage 0's worst images at every stage."""
-    args, rows, stages = scorer.args, [], range(run.last_stage + 1)
-    z = args.truncation * sample_noise(args.seed or 0, 0, args.n_samples, run.args["z_dim"], scorer.device)
-    labels = [f"{stage} of {run.last_stage}" for stage in stages]
-    about = {"variant": run.variant, "step": run.step, "averaged_weights": run.args["ema"] > 0}
-    for stage, label in enumerate(labels):
-        row, nearest = scorer.score(scorer.features(f"{run_dir.name} {label}", z, partial(run.pixels, stage=stage)))
-        rows.append({"label": label, "stage": stage} | about | row)
-        if stage == 0 and nearest is not None:
-            worst = z[nearest.argsort(descending=True)[:16]]
-            title = f"The {len(worst)} of {len(z):,} samples farthest from any real image at stage 0, at every stage"
-            picture = sheet(title, np.stack([run.pixels(worst, m) for m in stages]), rows=labels)
-            try:
-                with written_whole(run_dir / "figures" / f"errors{truncation_suffix(args)}.png") as file:
-                    picture.save(file, "PNG")
-            except OSError as error:  # someone else's run: still worth scoring
-                warn(f"no picture for {run_dir}: {error}")
-    return rows
-
-
-def metric_titles(network: str) -> dict[str, str]:
-    """The table's columns. On other features than Inception's, the distances must not pass for FID and KID."""
-    name = Path(network).name
-    titles = {"inception_score": "IS", "fid": "FID", "frechet_distance": f"FD ({name})"}
-    titles["kid"] = "KID" if network.startswith("inception-") else f"KD ({name})"
-    return titles | {metric: metric for metric in ("precision", "recall", "density", "coverage")}
-
-
-def print_table(rows: list[dict[str, Any]], network: str) -> None:
-    def cell(row: dict[str, Any], metric: str) -> str:
-        if metric == "inception_score":
-            return f"{row[metric]:.2f} +- {row['inception_score_std']:.2f}"
-        digits = {"fid": 2, "frechet_distance": 2, "kid": 4}.get(metric, 3)
-        return f"{row[metric]:.{digits}f}" if metric in row else "-"
-
-    titles = {metric: title for metric, title in metric_titles(network).items() if any(metric in row for row in rows)}
-    table = [["", "images", *titles.values()]]
-    table += [[row["label"], str(row["n_images"]), *(cell(row, metric) for metric in titles)] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    print()
-    for label, *cells in table:
-        print(label.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
-
-
-def log_scores(run_dir: str, rows: list[dict[str, Any]], network: str, args: Args) -> None:
-    group = f"scores/{Path(network).name}{truncation_suffix(args)}"
-    with SummaryWriter(run_dir) as writer:
-        for row in rows:
-            for metric in metric_titles(network).keys() & row.keys():
-                writer.add_scalar(f"{group}/{metric}_{row['stage']}", row[metric], row["step"])
-
-
-# ---- The command line ----
-
-
-def check_args(args: Args) -> None:
-    require(args.sources, "name a run folder, or a preset, folder, .zip, .npy or .npz of images")
-    for source in [*args.sources, *([] if args.real is None else [args.real])]:
-        known = source in PRESETS or (source and Path(source).exists())
-        require(known, f"{source!r} is neither a path nor one of {', '.join(PRESETS)}")
-    limits = dict(n_samples=(10, 10**6), truncation=(0, 100), feature_size=(14, 1024), batch_size=(1, 65_536))
-    for name, (low, high) in (limits | dict(crop=(0, 10**9), seed=(0, 2**32 - 1))).items():
-        if (value := getattr(args, name)) is not None and not low <= value <= high:
-            raise UserError(f"--{name.replace('_', '-')} must be from {low} to {high}, not {value}")
-    require(
-        not args.weights or args.features == "inception", "--weights is for Inception; leave it out with --features"
-    )
-    require(not args.real or not is_run(args.real), f"--real {args.real} is a run; name its images")
-    require(not args.out or not Path(args.out).is_dir(), f"--out {args.out} is a folder; name a file")
-
-
-def is_run(source: str) -> bool:
-    return source not in PRESETS and Path(source, "checkpoint.pt").exists()
-
-
-def own_size(source: str) -> tuple[int, ...]:
-    """A preset's size, or that of a source's first readable image."""
-    if source in PRESETS:
-        return PRESETS[source]["image_size"]
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        try:
-            names, open_image = open_images(source, [Path(source)], Path(scratch))
-        except Exception as error:
-            raise UserError(f"cannot decode {source}: {error}") from error
-        for name in names:
-            with suppress(Exception):
-                return ImageOps.exif_transpose(open_image(name)).size[::-1]
-    raise UserError(f"{source} has 0 readable images")
-
-
-def fill_in(args: Args, runs: list[Run]) -> None:
-    """Take what the flags leave open from the runs. One table has one size and one set of real images."""
-
-    def shared(name: str, remedy: str) -> Any:
-        values = {run.args[name] for run in runs}
-        require(len(values) <= 1, f"the runs differ in {name} ({', '.join(sorted(map(str, values)))}); {remedy}")
-        return values.pop() if values else None
-
-    run_size = shared("image_size", "score them separately")
-    size = args.image_size or run_size or own_size(args.sources[0])
-    args.image_size = size = size * 2 if len(size) == 1 else size  # (80,) -> (80, 80)
-    require(len(size) == 2 and min(size) >= 1 and max(size) <= 1024, f"--image-size must be up to 1024, not {size}")
-    require(run_size in (None, size), f"--image-size {size} contradicts the run's {run_size}; leave it out")
-    if args.real is None and runs:
-        args.real = dataset = shared("dataset", "choose the real images with --real")
-        require(dataset in PRESETS or Path(dataset).exists(), f"the run's images are not at {dataset}; use --real")
-    if args.crop is None:
-        args.crop = shared("crop", "choose with --crop") if runs else PRESETS.get(str(args.real), {}).get("crop")
-    if args.seed is None and runs:
-        args.seed = runs[0].args["seed"]
-    if args.data_dir is None:
-        args.data_dir = next((run.args["data_dir"] for run in runs if os.path.isdir(run.args["data_dir"])), "data")
-    if args.out is None:
-        args.out = os.path.join(args.sources[0] if len(runs) == len(args.sources) == 1 else "", "scores.json")
-    folder = next(parent for parent in Path(args.out).absolute().parents if parent.exists())
-    require(folder.is_dir() and os.access(folder, os.W_OK), f"cannot write {args.out}; name another file with --out")
-    require(args.real or args.features == "inception", "--features gives no Inception Score, so it needs --real")
-    require(runs or args.truncation == 1, "--truncation scales a run's noise, and no source is a run")
-
-
-def load_sets(args: Args, sources: list[str]) -> dict[str, np.ndarray]:
-    """Decode the image sets. Only real images are cropped: a generator's output has learnt the crop already."""
-    sets, counts = {}, {args.n_samples} if any(map(is_run, args.sources)) else set()
-    for source in sources:
-        crop = (args.crop or None) if source == args.real else PRESETS.get(source, {}).get("crop")
-        sets[source] = images = load_images(source, str(args.data_dir), args.image_size or (), crop)
-        require(len(images) >= 10, f"{source} has {len(images)} images, and the metrics need at least 10")
-        counts.add(min(len(images), args.n_samples))
-        print(f"{source}: {len(images):,} images" + (f", cropped to their central {crop} px" if crop else ""))
-    if min(counts) < 10_000 or len(counts) > 1:
-        listed = " and ".join(f"{count:,}" for count in sorted(counts))
-        warn(f"with {listed} images the scores are biased; compare them only with scores from the same counts")
-    return sets
-
-
-@torch.no_grad()
-def evaluate(args: Args) -> dict[str, Any]:
-    """Check everything, then score, print and write. Returns the contents of scores.json."""
-    check_args(args)
-    device = pick_device(args.device)
-    runs = {source: Run(source, device) for source in args.sources if is_run(source)}
-    fill_in(args, list(runs.values()))
-    sets = load_sets(args, [source for source in [args.real, *args.sources] if source and source not in runs])
-    scorer, rows = Scorer(args, device), []
-
-    if args.real:
-        rows.append({"label": "real", "source": args.real} | score_real(scorer, sets[args.real], args.n_samples))
-    for source in dict.fromkeys(args.sources):
-        if source in runs:
-            for row in score_run(scorer, runs[source], Path(source)):
-                label = f"{source} {row['label']}" if len(args.sources) > 1 else row["label"]
-                rows.append(row | {"label": label, "source": source})
-        else:
-            features = scorer.features(source, pick(len(sets[source]), args.n_samples), sets[source].__getitem__)
-            rows.append({"label": source, "source": source} | scorer.score(features)[0])
-    print_table(rows, scorer.name)
-
-    scores = {"format": 1, "network": scorer.name, "network_checksum": scorer.checksum, "feature_size": scorer.size}
-    scores |= {name: getattr(args, name) for name in ("real", "crop", "image_size", "n_samples", "seed", "truncation")}
-    scores |= {"n_real": len(scorer.reference[0]) if scorer.reference else 0, "rows": rows}
-    with written_whole(Path(str(args.out))) as file:
-        file.write(json.dumps(scores, indent=1).encode())
-    print(f"\nWrote {args.out}")
-    for source in runs:
-        if os.access(source, os.W_OK):
-            log_scores(source, [row for row in rows if row["source"] == source], scorer.name, args)
-            print(f"The worst samples at every stage: {source}/figures/errors{truncation_suffix(args)}.png")
-    return scores
-
-
-def main(argv: Sequence[str] | None = None) -> None:
+@contextmanager
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        evaluate(tyro.cli(Args, args=argv))
-    except (UserError, OSError) as error:
-        sys.exit(f"error: {error}")
-    except RuntimeError as error:
-        if "out of memory" not in str(error) and "allocate memory" not in str(error):
-            raise
-        sys.exit("error: the device is out of memory; lower --batch-size or --n-samples")
-    except KeyboardInterrupt:
-        sys.exit(130)
+        with open(temporary, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
+            os.replace(temporary, path)
+        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
+            with suppress(OSError):
+                leftover.unlink()
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

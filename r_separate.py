@@ -1,6 +1,8 @@
 # /// script
 # requires-python = ">=3.11.4"
-# dependencies = ["torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0"]
+# dependencies = [
+#     "torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0",
+# ]
 # ///
 """R-separate: a reverser R, trained after the GAN, repairs its images.
 
@@ -8,64 +10,40 @@
     |___________________________|
          R only learns to make z' equal z
 
-A small, briefly trained R learns the common case and not the rare errors. So it reads a broken image as the
-nearest ordinary one, and G draws that instead: a regression to the mean.
-Section 2.1 and Algorithm 1 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces",
-arXiv:1707.00768.
+A small, briefly trained R learns the common case and not the rare errors. So it reads a broken
+image as the nearest ordinary one, and G draws that instead: a regression to the mean.
+Section 2.1 and Algorithm 1 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input
+Spaces", arXiv:1707.00768.
 
-    python r_separate.py                                      # digits, offline, a few minutes on a CPU
-    python r_separate.py --dataset celeba                     # the paper's experiment: the GAN, then R
-    python r_separate.py --run-dir runs/NAME --invert photos  # the noise vectors of your own pictures
+    python r_separate.py                                      # digits, offline, a few minutes
+    python r_separate.py --dataset celeba                     # the paper's experiment
+    python r_separate.py --run-dir runs/NAME --invert photos  # the noise vectors of your pictures
+
+In order: the settings, the networks, one training step, the loop with its optimiser, the layers.
+You can stop at "That is the whole method": presets, logging, checkpoints and data follow it.
 """
 
 from __future__ import annotations
 
 import copy
-import glob
-import gzip
-import hashlib
-import io
-import json
 import math
-import os
-import shlex
-import shutil
-import signal
-import sys
-import tempfile
-import textwrap
-import threading
-import time
-import urllib.request
-import uuid
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import asdict, dataclass
-from datetime import datetime, timedelta
-from http.client import HTTPException
 from itertools import cycle, pairwise
-from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
 import tyro
-from PIL import Image, ImageDraw, ImageFont, ImageOps
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.swa_utils import get_ema_multi_avg_fn
-from torch.utils.tensorboard import SummaryWriter
-from torchvision.datasets import CIFAR10
 
 
 @dataclass
 class Args:
-    """Train R-separate, or sample from a run. The defaults shown are those of the chosen --dataset or run."""
+    """Train R-separate, or sample from a run. A preset --dataset or a run has its own defaults."""
 
     r_steps: int = 2500
     """batches for the reverser, after the GAN's; a longer-trained one changes the images less"""
@@ -74,13 +52,14 @@ class Args:
     r_dropout: float = 0.1
     """spatial dropout in the reverser"""
     invert: str | None = None
-    """do not train: find --run-dir's noise vectors for this picture, or a folder, .zip or array of them"""
+    """do not train: find --run-dir's noise vectors for a picture, folder, archive or array"""
     n_lis: tyro.conf.Suppress[int] = 0
-    """not a flag: LIS modules that come with --init-from stay a fixed part of G"""
+    """not a flag: above 0 only if --init-from names a G-LIS run"""
     steps: int = 50_000
-    """batches for the GAN; 0 with --init-from trains only the reverser; raising it trains the reverser anew"""
+    """batches for the GAN; 0 with --init-from trains only R; raising it trains R anew"""
     dataset: str = "digits"
-    """digits, celeba, cifar10, mnist, fashion-mnist, flowers, cats, churches, or a folder, .zip, .npy or .npz"""
+    """a folder, archive, .npy or .npz, or a preset: celeba, cifar10, flowers, cats, churches, or
+    digits, mnist and fashion-mnist, which get small networks and short runs at a higher rate"""
     data_dir: str = "data"
     """folder for downloads and decoded images"""
     image_size: tuple[int, ...] = (80,)
@@ -96,13 +75,13 @@ class Args:
     batch_size: int = 32
     """images per batch, over all processes together"""
     lr: float = 5e-5
-    """learning rate of RMSprop"""
+    """learning rate; the paper's text says 5e-4, probably a lost zero: its appendix has 5e-5"""
     lr_drop_step: int = 100_000
     """the learning rate drops after this many steps"""
     lr_drop_factor: float = 0.2
     """the drop multiplies the learning rate by this"""
     ema: float = 0.999
-    """decay of the weight average kept in training, behind every picture and score; 0 is the paper's behaviour"""
+    """decay of the weight average behind every picture and score; the paper has none, which is 0"""
     seed: int = 1
     """seed of the weights, the batches and the samples"""
     device: str = "auto"
@@ -116,7 +95,7 @@ class Args:
     init_from: str | None = None
     """start a new run from the weights and settings of this run"""
     sample: int | None = None
-    """do not train: write the figures of --run-dir and this many images, in place of earlier ones"""
+    """do not train: write --run-dir's figures and this many images, in place of earlier ones"""
     log_every: int = 100
     """steps between points on the loss curves"""
     sample_every: int = 1000
@@ -124,6 +103,354 @@ class Args:
     save_every: int = 1000
     """steps between checkpoints"""
 
+
+# ---- The networks. The shapes in comments are those of 80 px and width 64. ----
+
+
+class Reverser(nn.Module):
+    """R: images -> noise vectors. It is D at half the width, with z_dim outputs."""
+
+    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width // 2)
+        self.levels = nn.Sequential()
+        for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
+            drop_channels = SpatialDropout(dropout if level > 0 else 0)
+            self.levels.extend([NormConv(n_in, n_out), drop_channels, TPReLU(n_out)])
+        whole_map = NormConv(channels[-1], z_dim, smallest, stride=1, pad=0)
+        self.head = nn.Sequential(whole_map, Affine(z_dim))
+
+    def forward(self, images: Tensor) -> Tensor:
+        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        return self.head(x.to(images.dtype)).flatten(1)
+
+
+class Generator(nn.Module):
+    """G: a decoder behind n_lis LIS modules, which only G-LIS trains. With none, a plain GAN's."""
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int, n_lis: int) -> None:
+        super().__init__()
+        self.lis = nn.ModuleList(LIS(z_dim) for _ in range(n_lis))
+        self.decoder = Decoder(size, z_dim, width)
+
+    def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
+        """Return [z, z1, ..., z_depth]. By default, all modules run."""
+        check_depth(depth, len(self.lis))
+        path = [z]
+        for module in list(self.lis)[:depth]:
+            path.append(module(path[-1]))
+        return path
+
+    def forward(self, z: Tensor, depth: int | None = None) -> Tensor:
+        return self.decoder(self.move(z, depth)[-1])
+
+
+class Decoder(nn.Module):
+    """An ordinary generator: noise -> images in [0, 1]."""
+
+    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
+
+    def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width)
+        shape = (channels[-1], *smallest)  # (512, 5, 5)
+        self.project = nn.Sequential(NormLinear(z_dim, math.prod(shape)), nn.Unflatten(1, shape))
+        self.levels = nn.Sequential()
+        for n_in, n_out in pairwise(reversed(channels)):  # (256, 10, 10), ..., (3, 80, 80)
+            self.levels.extend([TPReLU(n_in), NormConvTranspose(n_in, n_out)])
+        self.affine = Affine(3)
+
+    def forward(self, z: Tensor) -> Tensor:
+        x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
+        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
+
+
+class Discriminator(nn.Module):
+    """D: images -> one logit each, positive for "real"."""
+
+    dtype: torch.dtype | None = None
+
+    def __init__(self, size: Sequence[int], width: int) -> None:
+        super().__init__()
+        channels, smallest = plan_levels(size, width)
+        self.levels = nn.Sequential()
+        for n_in, n_out in pairwise(channels):  # (64, 40, 40), ..., (512, 5, 5)
+            self.levels.extend([NormConv(n_in, n_out), TPReLU(n_out)])
+        whole_map = NormConv(channels[-1], 1, smallest, stride=1, pad=0)
+        self.head = nn.Sequential(whole_map, Affine(1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        return self.head(x.to(images.dtype)).flatten()
+
+
+def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
+    """Halve the image until its longer side is under 8: the channels on the way, the size left."""
+    levels = count_halvings(size)  # 80 px: four, which leave 5
+    channels = [3] + [width * min(2**level, 16) for level in range(levels)]
+    return channels, tuple(side // 2**levels for side in size)
+
+
+def build_networks(args: Args) -> dict[str, Any]:
+    return {
+        "generator": Generator(args.image_size, args.z_dim, args.width, args.n_lis),
+        "discriminator": Discriminator(args.image_size, args.width),
+        "reverser": Reverser(args.image_size, args.z_dim, args.width, args.r_dropout),
+    }
+
+
+# ---- One step. `draw` hands out fresh noise, random real images in [0, 1], and coin flips. ----
+
+
+def noise_prior(rng: np.random.Generator, count: int, z_dim: int) -> np.ndarray:
+    """p(z), in training and in sampling."""
+    return rng.standard_normal((count, z_dim), dtype=np.float32)
+
+
+def gan_step(
+    G: Generator,
+    D: Discriminator,
+    opt_g: Optimizer,
+    opt_d: Optimizer,
+    draw: Draw,
+) -> dict[str, Tensor]:
+    """One batch of a plain GAN. The line numbers are those of the paper's Algorithm 1."""
+    losses = Losses()  # a dict, for the curves
+
+    # Lines 2-4: D learns to tell real images from fakes.
+    with torch.no_grad():
+        fake = G(draw.noise())
+    losses["d_real"], losses["d_fake_0"] = update_discriminator(D, opt_d, draw.images(), fake)
+
+    # Lines 5-6: G learns to fool D, on new noise.
+    loss = adversarial_loss(D, G(draw.noise()))
+    losses["g_0"] = loss
+    descend(loss, opt_g)
+    return losses
+
+
+def reverser_step(G: Generator, R: Reverser, opt_r: Optimizer, draw: Draw) -> dict[str, Tensor]:
+    """Lines 9-10: R learns to recover z from G(z) (eq. 2), without D or any real image."""
+    z = draw.noise()
+    with torch.no_grad():
+        fake = G(z)
+    similarity = F.mse_loss(R(fake), z)
+    descend(similarity, opt_r)
+    return {"reverser": similarity}
+
+
+def update_discriminator(
+    D: Discriminator,
+    opt_d: Optimizer,
+    real: Tensor,
+    fake: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Ascend log D(real) + log(1 - D(fake)) (eq. 1)."""
+    D.requires_grad_(True)
+    logits = D(torch.cat([real, fake.detach()]))  # one pass serves both, as D has no batch norm
+    real_logits, fake_logits = logits.chunk(2)
+    real_loss = -F.logsigmoid(real_logits).mean()
+    fake_loss = -F.logsigmoid(-fake_logits).mean()
+    descend(real_loss + fake_loss, opt_d)
+    D.requires_grad_(False)  # other updates go through D, but need no gradient for its weights
+    return real_loss, fake_loss
+
+
+def adversarial_loss(D: Discriminator, fake: Tensor) -> Tensor:
+    """-log D(fake). The paper prints log(1 - D(fake)), whose gradient vanishes as D wins."""
+    return -F.logsigmoid(D(fake)).mean()
+
+
+def descend(loss: Tensor, *optimizers: Optimizer) -> None:
+    loss.backward()
+    for optimizer in optimizers:
+        optimizer.step()
+        optimizer.zero_grad()
+
+
+# ---- The loop, its optimiser, the rate's schedule and the weight average ----
+
+
+def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
+    """Train from the checkpoint `resumed`, else from the weights in `initial`, else anew."""
+    device = pick_device(args.device)
+    parts = set_up(args, device, resumed, initial)  # build_networks, and a new_optimizer for each
+    G, opt_g = parts["generator"], parts["generator_optimizer"]
+    D, opt_d = parts["discriminator"], parts["discriminator_optimizer"]
+    R, opt_r = parts["reverser"], parts["reverser_optimizer"]
+    G.lis.requires_grad_(False)  # modules from a G-LIS run, if any, stay as they are
+    data = images_to_train_on(args, resumed)
+
+    with Logbook(args, parts, device, resumed, len(data)) as logbook:
+        # Lines 1-7: the GAN.
+        for step in logbook.steps_until(args.steps):  # from 1, or from where the run had stopped
+            lr = set_learning_rate([opt_g, opt_d], scheduled_rate(args, step), step)
+            losses = gan_step(G, D, opt_g, opt_d, Draw(data, args, device, step))
+            update_average(parts["generator_ema"], G, args.ema, step)
+            logbook.record(step, losses, lr)
+
+        # Lines 8-11: R. It reverses the averaged G, because that one draws the pictures.
+        frozen = copy.deepcopy(parts["generator_ema"])
+        use_fast_path(frozen, args, device)
+        for step in logbook.steps_until(args.steps + args.r_steps):
+            r_step = step - args.steps
+            lr = set_learning_rate([opt_r], args.r_lr, r_step)
+            draw = Draw(data, args, device, step)
+            torch.manual_seed(draw.rng.integers(2**32))  # for the dropout
+            losses = reverser_step(frozen, R, opt_r, draw)
+            update_average(parts["reverser_ema"], R, args.ema, r_step)
+            log_repair(logbook, step)
+            logbook.record(step, losses, lr)
+
+
+def new_optimizer(net: nn.Module) -> Optimizer:
+    optimizer = torch.optim.RMSprop(net.parameters(), alpha=0.9, eps=1e-6)
+    optimizer.register_step_pre_hook(before_each_update)  # shares the gradients under torchrun
+    return optimizer
+
+
+def scheduled_rate(args: Args, step: int) -> float:
+    return args.lr * args.lr_drop_factor if step > args.lr_drop_step else args.lr
+
+
+def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
+    lr *= min(step / 100, 1)  # a warm-up: deep weight-normalised GANs can fail in their first steps
+    for optimizer in optimizers:
+        for group in optimizer.param_groups:
+            group["lr"] = lr
+    return lr
+
+
+def update_average(average: nn.Module, net: nn.Module, decay: float, step: int) -> None:
+    """average = decay * average + (1 - decay) * net"""
+    decay = min(decay, step / (step + 9))  # a short run forgets its random start
+    get_ema_multi_avg_fn(decay)(list(average.parameters()), list(net.parameters()), None)
+    for kept, current in zip(average.buffers(), net.buffers(), strict=True):
+        kept.copy_(current)  # the statistics of a batch norm, should you add one
+
+
+# ---- The layers: weight normalisation and TPReLU (Xiang and Li, arXiv:1704.03971) ----
+
+
+def new_weight(*shape: int, bound: float) -> nn.Parameter:
+    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound))
+
+
+def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
+    """Give each output channel's weights the length 1 / sqrt(c). There is no gain and no bias."""
+    return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
+
+
+class NormLinear(nn.Module):
+    def __init__(self, n_in: int, n_out: int) -> None:
+        super().__init__()
+        bound = 0.01 / math.sqrt(n_in)  # a short vector turns faster
+        self.weight = new_weight(n_out, n_in, bound=bound)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.linear(x, normalise(self.weight, (1,)))
+
+
+class NormConv(nn.Module):
+    """By default, halves the height and width."""
+
+    def __init__(
+        self,
+        n_in: int,
+        n_out: int,
+        kernel: Sequence[int] = (4, 4),
+        stride: int = 2,
+        pad: int = 1,
+    ) -> None:
+        super().__init__()
+        bound = 1 / math.sqrt(n_in * math.prod(kernel))
+        self.weight = new_weight(n_out, n_in, *kernel, bound=bound)
+        self.stride = stride
+        self.pad = pad
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = normalise(self.weight, (1, 2, 3))
+        return F.conv2d(x, weight.to(x.dtype), stride=self.stride, padding=self.pad)
+
+
+class NormConvTranspose(nn.Module):
+    """Doubles the height and width."""
+
+    def __init__(self, n_in: int, n_out: int) -> None:
+        super().__init__()
+        self.weight = new_weight(n_in, n_out, 4, 4, bound=1 / math.sqrt(n_in * 4 * 4))
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
+        return F.conv_transpose2d(x, weight.to(x.dtype), stride=2, padding=1)
+
+
+class Affine(nn.Module):
+    """The gain and bias that only a network's last layer has."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(channels))
+        self.bias = nn.Parameter(torch.zeros(channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.gain[:, None, None] + self.bias[:, None, None]
+
+
+class TPReLU(nn.Module):
+    """Translated PReLU: a leaky ReLU whose slope and threshold are learned, per channel."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.slope = nn.Parameter(torch.full((channels,), 0.25))
+        self.threshold = nn.Parameter(torch.zeros(channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        per_channel = (-1,) + (1,) * (x.dim() - 2)
+        slope = self.slope.clamp(0, 1).view(per_channel)
+        threshold = self.threshold.view(per_channel)
+        # Plainly: torch.where(x > threshold, x, threshold + slope * (x - threshold))
+        # The same, with the cheapest backward pass: x + (slope - 1) * min(x - threshold, 0)
+        below = F.hardtanh(x + (-threshold).to(x.dtype), -math.inf, 0)
+        return ((slope - 1).to(x.dtype) * below).add_(x)
+
+
+# ======== That is the whole method. The rest makes it safe to run for days. ========
+
+# ruff: noqa: E402 (these imports stand here to be out of the method's way)
+import glob
+import gzip
+import hashlib
+import io
+import json
+import os
+import shlex
+import shutil
+import signal
+import sys
+import tempfile
+import textwrap
+import threading
+import time
+import urllib.request
+import uuid
+import warnings
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from datetime import datetime, timedelta
+from functools import partial
+from http.client import HTTPException
+from pathlib import Path
+
+import torch.distributed as dist
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+from torch.utils.tensorboard import SummaryWriter
+from torchvision.datasets import CIFAR10
+
+# ---- Presets, and what else the shared code below needs to know of this variant ----
 
 VARIANT = "r_separate"
 ARCHITECTURE = ("image_size", "z_dim", "width")  # fixed for the life of a run
@@ -143,98 +470,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-# ---- Layers: weight normalisation without gain or bias, and TPReLU (Xiang and Li, arXiv:1704.03971) ----
-
-
-def new_weight(*shape: int, bound: float) -> nn.Parameter:
-    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound))
-
-
-def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
-    """Give each output channel's weights the length 1 / sqrt(c). Dividing the outputs instead is equal, but slower."""
-    return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
-
-
-class NormLinear(nn.Module):
-    def __init__(self, n_in: int, n_out: int) -> None:
-        super().__init__()
-        self.weight = new_weight(n_out, n_in, bound=0.01 / math.sqrt(n_in))  # a short vector turns faster
-
-    def forward(self, x: Tensor) -> Tensor:
-        return F.linear(x, normalise(self.weight, (1,)))
-
-
-class NormConv(nn.Module):
-    """By default, halves the height and width."""
-
-    def __init__(self, n_in: int, n_out: int, kernel: Sequence[int] = (4, 4), stride: int = 2, pad: int = 1) -> None:
-        super().__init__()
-        self.weight = new_weight(n_out, n_in, *kernel, bound=1 / math.sqrt(n_in * math.prod(kernel)))
-        self.stride, self.pad = stride, pad
-
-    def forward(self, x: Tensor) -> Tensor:
-        return F.conv2d(x, normalise(self.weight, (1, 2, 3)).to(x.dtype), stride=self.stride, padding=self.pad)
-
-
-class NormConvTranspose(nn.Module):
-    """Doubles the height and width."""
-
-    def __init__(self, n_in: int, n_out: int) -> None:
-        super().__init__()
-        self.weight = new_weight(n_in, n_out, 4, 4, bound=1 / math.sqrt(n_in * 4 * 4))
-
-    def forward(self, x: Tensor) -> Tensor:
-        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # at stride 2, a pixel meets a quarter of the taps
-        return F.conv_transpose2d(x, weight.to(x.dtype), stride=2, padding=1)
-
-
-class Affine(nn.Module):
-    """The gain and bias that only a network's last layer has."""
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.gain = nn.Parameter(torch.ones(channels))
-        self.bias = nn.Parameter(torch.zeros(channels))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x * self.gain[:, None, None] + self.bias[:, None, None]
-
-
-class TPReLU(nn.Module):
-    """Translated PReLU: x above a learned threshold, and threshold + slope * (x - threshold) below it."""
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.slope = nn.Parameter(torch.full((channels,), 0.25))
-        self.threshold = nn.Parameter(torch.zeros(channels))
-
-    def forward(self, x: Tensor) -> Tensor:
-        per_channel = (-1,) + (1,) * (x.dim() - 2)
-        slope, threshold = self.slope.clamp(0, 1).view(per_channel), self.threshold.view(per_channel)
-        # x + (slope - 1) * min(x - threshold, 0), in the operations with the cheapest backward pass
-        below = F.hardtanh(x + (-threshold).to(x.dtype), -math.inf, 0)
-        return ((slope - 1).to(x.dtype) * below).add_(x)
-
-
-# ---- Networks (the paper's appendix "Network Architectures") ----
-
-
-def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
-    """Halve the image until its longer side is under 8. Return the channels on the way, and the size left."""
-    require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
-    levels = max(size).bit_length() - 3  # 80 px: four halvings, which leave 5
-    unit = 2**levels
-    if any(side % unit for side in size):
-        unit_above = 2 * unit if max(size) > 7 * unit else unit
-        below = " ".join(str(max(side // unit, 1) * unit) for side in size)
-        above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
-        nearest = below if below == above else f"{below} or {above}"
-        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {nearest}")
-    return [3] + [width * min(2**level, 16) for level in range(levels)], tuple(side // unit for side in size)
-
-
 class LIS(nn.Module):
-    """A "learned input space" module: z -> z'. A new one is the identity, so it drops into any trained GAN."""
+    """A "learned input space" module: z -> z'. A new one is the identity."""
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
@@ -244,150 +481,8 @@ class LIS(nn.Module):
         nn.init.zeros_(self.shift.bias)
 
     def forward(self, z: Tensor) -> Tensor:
-        return z + self.shift(self.hidden(z.flatten(1))).view(z.shape)  # DCGAN's (batch, z_dim, 1, 1) works too
-
-
-class Decoder(nn.Module):
-    """An ordinary generator: noise -> images in [0, 1]. The shapes are those of 80 px and width 64."""
-
-    dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
-
-    def __init__(self, size: Sequence[int], z_dim: int, width: int) -> None:
-        super().__init__()
-        channels, smallest = plan_levels(size, width)
-        shape = (channels[-1], *smallest)
-        self.project = nn.Sequential(NormLinear(z_dim, math.prod(shape)), nn.Unflatten(1, shape))  # (512, 5, 5)
-        self.levels = nn.Sequential()
-        for n_out, n_in in reversed(list(pairwise(channels))):  # (256, 10, 10), ..., (3, 80, 80)
-            self.levels.extend([TPReLU(n_in), NormConvTranspose(n_in, n_out)])
-        self.affine = Affine(3)
-
-    def forward(self, z: Tensor) -> Tensor:
-        x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
-
-
-class Generator(nn.Module):
-    """G: LIS modules in front of an ordinary generator. `depth` is how many of them run; all by default."""
-
-    def __init__(self, size: Sequence[int], z_dim: int, width: int, n_lis: int) -> None:
-        super().__init__()
-        self.lis = nn.ModuleList(LIS(z_dim) for _ in range(n_lis))
-        self.decoder = Decoder(size, z_dim, width)
-
-    def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
-        """Return [z, z1, ..., z_depth]."""
-        require(depth is None or 0 <= depth <= len(self.lis), f"depth must be from 0 to {len(self.lis)}")
-        path = [z]
-        for module in list(self.lis)[:depth]:
-            path.append(module(path[-1]))
-        return path
-
-    def forward(self, z: Tensor, depth: int | None = None) -> Tensor:
-        return self.decoder(self.move(z, depth)[-1])
-
-
-class Discriminator(nn.Module):
-    """D: images -> one logit each, positive for "real"."""
-
-    dtype: torch.dtype | None = None
-
-    def __init__(self, size: Sequence[int], width: int) -> None:
-        super().__init__()
-        channels, smallest = plan_levels(size, width)
-        self.levels = nn.Sequential()
-        for n_in, n_out in pairwise(channels):  # (64, 40, 40), ..., (512, 5, 5)
-            self.levels.extend([NormConv(n_in, n_out), TPReLU(n_out)])
-        self.head = nn.Sequential(NormConv(channels[-1], 1, smallest, stride=1, pad=0), Affine(1))
-
-    def forward(self, images: Tensor) -> Tensor:
-        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
-        return self.head(x.to(images.dtype)).flatten()
-
-
-class SpatialDropout(nn.Dropout2d):
-    """Drops whole channels. The mask is drawn for the global batch, so the number of processes changes nothing."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not self.training or self.p == 0:
-            return x
-        return x * super().forward(x.new_ones(WORLD_SIZE * len(x), x.shape[1], 1, 1))[RANK::WORLD_SIZE]
-
-
-class Reverser(nn.Module):
-    """R: images -> noise vectors. It is D at half the width, with z_dim outputs."""
-
-    dtype: torch.dtype | None = None
-
-    def __init__(self, size: Sequence[int], z_dim: int, width: int, dropout: float = 0.0) -> None:
-        super().__init__()
-        channels, smallest = plan_levels(size, width // 2)
-        self.levels = nn.Sequential()
-        for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
-            self.levels.extend([NormConv(n_in, n_out), SpatialDropout(dropout if level else 0), TPReLU(n_out)])
-        self.head = nn.Sequential(NormConv(channels[-1], z_dim, smallest, stride=1, pad=0), Affine(z_dim))
-
-    def forward(self, images: Tensor) -> Tensor:
-        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
-        return self.head(x.to(images.dtype)).flatten(1)
-
-
-def build_networks(args: Args) -> dict[str, Any]:
-    return {
-        "generator": Generator(args.image_size, args.z_dim, args.width, args.n_lis),
-        "discriminator": Discriminator(args.image_size, args.width),
-        "reverser": Reverser(args.image_size, args.z_dim, args.width, args.r_dropout),
-    }
-
-
-# ---- The algorithm. `draw` (see Draw) hands out the step's noise, real images and coin flips. ----
-
-
-def descend(loss: Tensor, *optimizers: Optimizer) -> None:
-    loss.backward()
-    for optimizer in optimizers:
-        optimizer.step()
-        optimizer.zero_grad()
-
-
-def update_discriminator(D: Discriminator, opt_d: Optimizer, real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
-    """Ascend log D(real) + log(1 - D(fake)) (eq. 1). No layer mixes a batch's images, so one pass serves both."""
-    D.requires_grad_(True)
-    real_logits, fake_logits = D(torch.cat([real, fake.detach()])).chunk(2)
-    real_loss, fake_loss = -F.logsigmoid(real_logits).mean(), -F.logsigmoid(-fake_logits).mean()
-    descend(real_loss + fake_loss, opt_d)
-    D.requires_grad_(False)  # other updates go through D, but need no gradient for its weights
-    return real_loss, fake_loss
-
-
-def adversarial_loss(D: Discriminator, fake: Tensor) -> Tensor:
-    """-log D(fake). The paper prints log(1 - D(fake)), whose gradient vanishes when D is winning."""
-    return -F.logsigmoid(D(fake)).mean()
-
-
-def gan_step(G: Generator, D: Discriminator, opt_g: Optimizer, opt_d: Optimizer, draw: Draw) -> dict[str, Tensor]:
-    """One batch of a plain GAN: the first loop of the paper's Algorithm 1."""
-    # Lines 2-4: D learns to tell real images from fakes.
-    z, real = draw.noise(), draw.images()
-    with torch.no_grad():
-        fake = G(z)
-    real_loss, fake_loss = update_discriminator(D, opt_d, real, fake)
-
-    # Lines 5-6: G learns to fool D, on new noise.
-    g_loss = adversarial_loss(D, G(draw.noise()))
-    descend(g_loss, opt_g)
-    return {"d_real": real_loss, "d_fake_0": fake_loss, "g_0": g_loss}
-
-
-def reverser_step(G: Generator, R: Reverser, opt_r: Optimizer, draw: Draw) -> dict[str, Tensor]:
-    """One batch of the second loop. G is frozen, and neither D nor a real image takes part."""
-    # Lines 9-10: R learns to recover z from G(z) (eq. 2).
-    z = draw.noise()
-    with torch.no_grad():
-        fake = G(z)
-    similarity = F.mse_loss(R(fake), z)
-    descend(similarity, opt_r)
-    return {"reverser": similarity}
+        shift = self.shift(self.hidden(z.flatten(1)))  # DCGAN's (batch, z_dim, 1, 1) works too
+        return z + shift.view(z.shape)
 
 
 def stage_noise(nets: dict[str, Any], z: Tensor, args: Args) -> list[Tensor]:
@@ -400,58 +495,583 @@ def render(nets: dict[str, Any], z: Tensor) -> Tensor:
     return nets["generator"](z)
 
 
-# ---- That is the whole method. The rest is plumbing, starting with errors, progress and safe files. ----
+def last_step(args: Args) -> int:
+    """One counter runs through both phases: --steps for the GAN, then --r-steps for the reverser."""
+    return args.steps + args.r_steps
+
+
+def steps_done(args: Args, resumed: dict[str, Any]) -> int:
+    done = resumed.get("step", 0)
+    gan_steps = min(done, saved_settings(resumed).get("steps", 0))
+    require(gan_steps <= args.steps, f"--steps {args.steps} is fewer than the {gan_steps} that the run has trained")
+    if gan_steps < args.steps:  # the GAN trains on, so go back to its last step and drop R's
+        return gan_steps
+    r_steps = done - gan_steps
+    require(r_steps <= args.r_steps, f"--r-steps {args.r_steps} is fewer than the {r_steps} that the run has trained")
+    return done
+
+
+def in_use(entries: dict[str, Any], args: Args, step: int) -> dict[str, Any]:
+    """Those of a run's parts that have a meaning at this step. R fits one G, so it has none while G may change."""
+    return {name: entry for name, entry in entries.items() if step > args.steps or not name.startswith("reverser")}
+
+
+@torch.no_grad()
+def log_opinion(nets: dict[str, Any], D: Discriminator, z: Tensor, writer: SummaryWriter, step: int) -> None:
+    """How real D finds the same images before and after the repair, as a mean probability."""
+    G, R = nets["generator"], nets["reverser"]
+    writer.add_scalar("charts/d_opinion_before", D(before := G(z)).sigmoid().mean(), step)
+    writer.add_scalar("charts/d_opinion_after", D(G(R(before))).sigmoid().mean(), step)
+
+
+def log_repair(logbook: Logbook, step: int) -> None:
+    """D's opinion with each point of the curves, and more pictures early on, when R changes the images most."""
+    args, device = logbook.args, logbook.device
+    r_step = step - args.steps
+    if RANK == 0 and logbook.is_due(step, args.log_every):
+        z = sample_noise(args.seed, 0, 128, args.z_dim, device)
+        log_opinion(logbook.averaged(step), logbook.parts["discriminator"], z, logbook.writer, step)
+    if RANK == 0 and r_step in range(250, 2501, 250) and not logbook.is_due(step, args.sample_every):
+        write_progress(logbook.averaged(step), args, device, logbook.writer, step)
+
+
+# ---- A step's randomness ----
+
+
+class Draw:
+    """All of a step's randomness, derived from the seed and the step number.
+
+    So a continued run repeats an unbroken one, and every process flips the same coins and takes its own
+    share of the same global batch.
+    """
+
+    def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
+        self.data, self.args, self.device = data, args, device
+        self.rng = np.random.default_rng([args.seed, 0, step])
+
+    def coin(self, probability: float) -> bool:
+        return self.rng.random() < probability
+
+    def noise(self) -> Tensor:
+        z = noise_prior(self.rng, self.args.batch_size, self.args.z_dim)
+        return self.send(z[RANK::WORLD_SIZE]).float()
+
+    def images(self) -> Tensor:
+        picks = self.rng.choice(len(self.data), self.args.batch_size, replace=False)[RANK::WORLD_SIZE]
+        mirror = (self.rng.random(self.args.batch_size) < 0.5)[RANK::WORLD_SIZE] & self.args.flip
+        batch = self.data[picks]
+        batch[mirror] = batch[mirror, :, ::-1]
+        return self.send(batch).permute(0, 3, 1, 2) / 255
+
+    def send(self, array: np.ndarray) -> Tensor:
+        tensor = torch.from_numpy(np.ascontiguousarray(array))
+        if self.device.type == "cuda":
+            return tensor.pin_memory().to(self.device, non_blocking=True)
+        return tensor.to(self.device)
+
+
+class SpatialDropout(nn.Dropout2d):
+    """Drops whole channels. The mask is drawn for the global batch, so the number of processes changes nothing."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.training or self.p == 0:
+            return x
+        return x * super().forward(x.new_ones(WORLD_SIZE * len(x), x.shape[1], 1, 1))[RANK::WORLD_SIZE]
+
+
+# ---- The logbook: curves, pictures, checkpoints, signals and ranks, each when it is due ----
+
+
+class Logbook:
+    """All that happens around the training loop. Under torchrun, only the first process writes."""
+
+    def __init__(
+        self, args: Args, parts: dict[str, Any], device: torch.device, resumed: dict[str, Any], n_images: int
+    ) -> None:
+        self.args, self.parts, self.device, self.n_images = args, parts, device, n_images
+        self.step = steps_done(args, resumed)
+        self.history: list[dict[str, Tensor]] = []  # the losses since the curves' last point
+        self.note = ""  # on the progress line
+        self.interrupted = False
+
+    def __enter__(self) -> Logbook:
+        with ExitStack() as stack:
+            self.told_to_stop = stack.enter_context(stop_requests())
+            if RANK == 0:
+                hardware = f"{self.device} in {'bf16' if self.parts['discriminator'].dtype else 'fp32'}"
+                self.writer = stack.enter_context(open_run(self.args, self.parts, self.step, hardware, self.n_images))
+            self.stack = stack.pop_all()
+        self.progress = Progress("step", last_step(self.args), self.step)
+        self.clock = time.perf_counter()
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self.stack.close()
+        if RANK == 0 and not failure:
+            close_run(self.args, self.averaged(self.step), self.device, finished=self.step == last_step(self.args))
+
+    def steps_until(self, last: int) -> Iterator[int]:
+        """The steps still to do. They end early, just after a save, if the run is told to stop."""
+        while self.step < last and not self.interrupted:
+            self.step += 1
+            yield self.step
+
+    def is_due(self, step: int, every: int) -> bool:
+        return step % every == 0 or step in (self.args.steps, last_step(self.args))
+
+    def averaged(self, step: int) -> dict[str, Any]:
+        """The networks that make the pictures."""
+        parts = in_use(self.parts, self.args, step)
+        return {name: parts[f"{name}_ema"] for name in parts if f"{name}_ema" in parts}
+
+    def record(self, step: int, losses: dict[str, Any], lr: float) -> None:
+        """Take note of a finished step. `losses` holds tensors or numbers, and each gets a curve."""
+        as_tensor = partial(torch.as_tensor, dtype=torch.float32, device=self.device)
+        self.history.append({name: as_tensor(loss).detach() for name, loss in losses.items()})
+        self.interrupted = self.told_to_stop()
+        if self.is_due(step, self.args.log_every):
+            self.write_curves(step, lr)
+        if self.is_due(step, self.args.sample_every) and RANK == 0:
+            write_progress(self.averaged(step), self.args, self.device, self.writer, step)
+        if self.is_due(step, self.args.save_every) or self.interrupted:
+            self.save(step)
+        self.progress.show(step, self.note, last=self.interrupted)
+
+    def write_curves(self, step: int, lr: float) -> None:
+        means = mean_losses(self.history, step)
+        if RANK == 0:
+            speed = len(self.history) * self.args.batch_size / (time.perf_counter() - self.clock)
+            self.note = log_losses(self.writer, means, lr, speed, step)
+        self.history = []
+        self.clock = time.perf_counter()
+
+    def save(self, step: int) -> None:
+        if self.history:
+            mean_losses(self.history, step)  # refuses losses that are not finite
+        if RANK == 0:
+            self.writer.flush()
+            save_checkpoint(Path(str(self.args.run_dir)), self.parts, self.args, step)
+
+
+class Losses(dict[str, Any]):
+    """A dict that keeps a copy of each tensor, so that a later `loss += ...` does not change what is logged."""
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        super().__setitem__(name, value.clone() if isinstance(value, Tensor) else value)
+
+
+def mean_losses(history: list[dict[str, Tensor]], step: int) -> dict[str, float]:
+    """Each loss's mean over some steps and all processes. It waits for the GPU, so not every step calls it."""
+    names = sorted({name for losses in history for name in losses})
+    series = [torch.stack([losses[name] for losses in history if name in losses]) for name in names]
+    means = torch.stack([values.mean() for values in series])
+    if WORLD_SIZE > 1:
+        dist.all_reduce(means.div_(WORLD_SIZE))
+    require_finite(values := means.tolist(), step)
+    return dict(zip(names, values, strict=True))
+
+
+def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed: float, step: int) -> str:
+    """Write the curves, and return a summary for the progress line: each term's last stage."""
+    for name, value in losses.items():
+        writer.add_scalar(f"losses/{name}", value, step)
+    writer.add_scalar("charts/learning_rate", lr, step)
+    writer.add_scalar("charts/images_per_second", speed, step)
+    in_order = sorted(losses, key=lambda name: (len(name), name))  # g_9 comes before g_10
+    summary = {name.rstrip("_0123456789").replace("similarity", "sim"): losses[name] for name in in_order}
+    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in sorted(summary.items()))
+
+
+@contextmanager
+def stop_requests() -> Iterator[Callable[[], bool]]:
+    """Turn Ctrl-C and SIGTERM into a question, asked after each step: has any process been told to stop?"""
+    received: list[bool] = []
+
+    def told_to_stop() -> bool:
+        votes = torch.tensor(len(received))  # on the CPU, so that asking does not wait for the GPU
+        if WORLD_SIZE > 1:
+            dist.all_reduce(votes)
+        return bool(votes)
+
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            previous = signal.signal(number, lambda *_: received.append(True))
+            stack.callback(signal.signal, number, previous)
+        yield told_to_stop
+
+
+def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_images: int) -> SummaryWriter:
+    """Say what is about to happen, and start the run folder or take it up again."""
+    trained = [name for name in parts if f"{name}_optimizer" in parts]
+    sizes = [f"{name} {sum(p.numel() for p in parts[name].parameters()):,}" for name in trained]
+    source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
+    crop = f" from their central {args.crop}" if args.crop and n_images else ""
+    print(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
+    print(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}", flush=True)
+    if step == 0:  # from here on, --run-dir alone knows the settings
+        save_checkpoint(Path(str(args.run_dir)), parts, args, step)
+    writer = SummaryWriter(args.run_dir, purge_step=step + 1)  # hides what a killed run logged past its checkpoint
+    writer.add_text("settings", textwrap.indent(json.dumps(asdict(args), indent=1, ensure_ascii=False), "    "), step)
+    return writer
+
+
+def close_run(args: Args, nets: dict[str, Any], device: torch.device, finished: bool) -> None:
+    """Name the picture to open and the next command."""
+    run_dir = Path(str(args.run_dir))
+    script = [Path(sys.argv[0]).as_posix()] if __name__ == "__main__" else ["-m", VARIANT]
+    flags = ["--run-dir", run_dir.as_posix()] + (["--device", args.device] if args.device != "auto" else [])
+    launcher = [Path(sys.orig_argv[0]).as_posix()]
+    if finished:
+        write_figures(nets, args, device, run_dir / "figures")
+        print(f"Done. Open {run_dir / 'figures' / 'stages.png'}")
+        print(f"Next: {shlex.join([*launcher, *script, *flags, '--sample', '64'])}")
+    else:
+        if WORLD_SIZE > 1:
+            launcher = ["torchrun", "--nproc-per-node", os.environ.get("LOCAL_WORLD_SIZE", "1")]
+        print(f"Stopped and saved. Continue with: {shlex.join([*launcher, *script, *flags])}")
+
+
+# ---- Setting up: the device, the networks, the images and the other processes ----
 
 RANK, LOCAL_RANK = int(os.environ.get("RANK", 0)), int(os.environ.get("LOCAL_RANK", 0))  # set by torchrun
 WORLD_SIZE = int(os.environ.get("WORLD_SIZE", 1))
 
 
-class UserError(ValueError):
-    """A mistake that the user can put right. It is shown without a traceback."""
-
-
-def require(condition: object, message: str) -> None:
-    if not condition:
-        raise UserError(message)
-
-
-class Progress:
-    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
-
-    def __init__(self, label: str, total: int, start: int = 0) -> None:
-        self.label, self.total, self.start = label, total, start
-        self.began = self.shown = time.monotonic()
-
-    def show(self, done: int, note: str = "", last: bool = False) -> None:
-        now, terminal, last = time.monotonic(), sys.stdout.isatty(), last or done == self.total
-        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
-        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
-            self.shown = now
-            left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
-            line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
-            if terminal:
-                columns = shutil.get_terminal_size().columns - 1
-                line = f"\r{line:{columns}.{columns}}"
-            print(line, end="\n" if last or not terminal else "", flush=True)
-
-
-@contextmanager
-def written_whole(path: Path) -> Iterator[BinaryIO]:
-    """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
+    require(WORLD_SIZE == 1 or name in ("cpu", "cuda"), f"several processes need --device cuda or cpu, not {name}")
     try:
-        with open(temporary, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
-            os.replace(temporary, path)
-        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
-            with suppress(OSError):
-                leftover.unlink()
-    finally:
-        temporary.unlink(missing_ok=True)
+        device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend has its own kind
+        reason = str(error).splitlines()[0][:100]
+        raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
+    return device
+
+
+def use_fast_path(net: nn.Module, args: Args, device: torch.device) -> str:
+    """Switch on bf16 and torch.compile for a network's convolutions. Returns the precision.
+
+    LIS modules stay outside: the noise is moved in float32, and a new depth never recompiles anything.
+    """
+    if device.type == "cuda":
+        torch.backends.cudnn.benchmark = True  # shapes never change, so autotuning pays
+        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        has_bf16 = device.type == "cpu" and any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16")))
+    bf16 = args.precision == "bf16" or (args.precision == "auto" and has_bf16)
+    convolutional: Any = net.decoder if isinstance(net, Generator) else net
+    convolutional.dtype = torch.bfloat16 if bf16 else None
+    if args.compile:
+        convolutional.levels.forward = torch.compile(convolutional.levels.forward, dynamic=False)
+    return "bf16" if bf16 else "fp32"
+
+
+def build_parts(args: Args, device: torch.device, initial: dict[str, Any]) -> dict[str, Any]:
+    """Everything that a checkpoint stores, by name: networks, their averaged copies and their optimisers."""
+    torch.manual_seed(args.seed)
+    parts = {}
+    for name, net in build_networks(args).items():
+        parts[name] = net.to(device, memory_format=torch.channels_last)
+        if name != "discriminator":
+            parts[f"{name}_ema"] = copy.deepcopy(net).eval().requires_grad_(False)
+        parts[f"{name}_optimizer"] = new_optimizer(net)
+    for name, part in parts.items():
+        if isinstance(part, nn.Module) and name in initial:  # LIS modules that `initial` lacks stay the identity
+            restore({name: part}, {name: part.state_dict() | initial[name]})
+    return parts
+
+
+def set_up(args: Args, device: torch.device, resumed: dict[str, Any], initial: dict[str, Any]) -> dict[str, Any]:
+    """A run's parts as they stand before its next step."""
+    done = steps_done(args, resumed)
+    parts = build_parts(args, device, in_use(initial, args, 0))
+    if resumed:
+        restore(in_use(parts, args, done), resumed)
+    for name, part in parts.items():
+        if f"{name}_optimizer" in parts:
+            use_fast_path(part, args, device)
+    return parts
+
+
+def before_each_update(optimizer: Optimizer, *_: object) -> None:
+    """Notice an optimiser that never got a rate, and average the gradients of all processes."""
+    lr = optimizer.param_groups[0]["lr"]
+    if not optimizer.state and lr is optimizer.defaults["lr"]:  # the first update, with the constructor's own number
+        warn(f"an optimiser runs at the fixed rate {lr}, not at --lr; pass it to set_learning_rate")
+    if WORLD_SIZE > 1:  # every process ran the same modules, so these lists match
+        gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+        flat = torch.cat([gradient.flatten() for gradient in gradients]) / WORLD_SIZE
+        dist.all_reduce(flat)
+        for gradient, mean in zip(gradients, flat.split([g.numel() for g in gradients]), strict=True):
+            gradient.copy_(mean.view(gradient.shape))
+
+
+def images_to_train_on(args: Args, resumed: dict[str, Any]) -> np.ndarray:
+    return load_training_images(args) if steps_done(args, resumed) < args.steps else np.empty(0)  # R needs none
+
+
+def load_training_images(args: Args) -> np.ndarray:
+    """One process per machine builds the cache while the others wait."""
+    if WORLD_SIZE > 1:
+        everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # decoding can take hours
+        if LOCAL_RANK == 0:
+            load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+        dist.barrier(everyone)
+    data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+    run_dir, sources = Path(str(args.run_dir)).resolve(), find_sources(args.dataset, Path(args.data_dir))
+    if any(run_dir.is_relative_to(source.resolve()) for source in sources):  # it would train on its own pictures
+        raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
+    require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
+    if len(data) < args.batch_size:
+        raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")
+    return data
+
+
+def from_first_process(value: Any) -> Any:
+    box = [value]
+    if WORLD_SIZE > 1:
+        dist.broadcast_object_list(box, device=torch.device("cpu"), src=0, weights_only=True)
+    return box[0]
+
+
+# ---- Checkpoints ----
+
+FORMAT = 1
+
+
+def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
+    path = Path(run_dir) / "checkpoint.pt"
+    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
+    with open(path, "rb") as file:
+        try:
+            require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
+            file.seek(0)
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+            is_newer = checkpoint["format"] > FORMAT
+            kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
+            require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
+        except Exception as error:
+            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
+    require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
+    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    return checkpoint
+
+
+def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "") -> None:
+    for name, part in parts.items():
+        try:
+            part.load_state_dict(checkpoint[name + suffix])
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
+
+
+def on_cpu(state: Any) -> Any:
+    if isinstance(state, dict):
+        return {key: on_cpu(value) for key, value in state.items()}
+    return state.cpu() if isinstance(state, Tensor) else state
+
+
+def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int) -> None:
+    weights = [p for part in parts.values() if isinstance(part, nn.Module) for p in part.parameters()]
+    require_finite([p.abs().max().item() for p in weights], step)
+    checkpoint = {"format": FORMAT, "variant": VARIANT, "step": step, "args": asdict(args)}
+    buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
+    torch.save(checkpoint | {name: on_cpu(part.state_dict()) for name, part in parts.items()}, buffer)
+    try:
+        with written_whole(run_dir / "checkpoint.pt") as file:
+            file.write(buffer.getbuffer())
+    except OSError as error:
+        raise UserError(f"could not save in {run_dir} ({error}); any earlier checkpoint is whole") from error
+
+
+def require_finite(values: list[float], step: int) -> None:
+    remedy = "The last good checkpoint is untouched; continue from it with a lower --lr"
+    require(all(map(math.isfinite, values)), f"a loss or weight is not finite (NaN or inf) by step {step}.\n{remedy}")
+
+
+def load_averaged(checkpoint: dict[str, Any], args: Args, device: torch.device | str) -> dict[str, Any]:
+    """The averaged weights of the networks that make images."""
+    nets = {name: net for name, net in build_networks(args).items() if name != "discriminator"}
+    restore(nets, checkpoint, "_ema")
+    if checkpoint["step"] <= checkpoint["args"]["steps"]:  # R is still untrained
+        del nets["reverser"]
+    return {name: net.to(device).eval().requires_grad_(False) for name, net in nets.items()}
+
+
+def load_sampler(run_dir: str | Path, device: torch.device | str = "cpu") -> Callable[[Tensor], list[Tensor]]:
+    """Open a run as a function: z -> [images of stage 0, ..., images of stage N]."""
+    checkpoint = read_checkpoint(run_dir, VARIANT)
+    args = Args(**saved_settings(checkpoint))
+    nets = load_averaged(checkpoint, args, device)
+    return lambda z: [render(nets, moved) for moved in stage_noise(nets, z.to(device), args)]
+
+
+# ---- Pictures and sampling ----
+
+
+def sample_noise(seed: int, start: int, count: int, z_dim: int, device: torch.device) -> Tensor:
+    """The noise of images start, start + 1, ...: each depends on the seed and its own number alone."""
+    rows = [noise_prior(np.random.default_rng([seed, 1, i]), 1, z_dim) for i in range(start, start + count)]
+    return torch.from_numpy(np.concatenate(rows)).to(device, torch.float32)
+
+
+def to_pixels(images: Tensor) -> np.ndarray:
+    """(..., 3, H, W) in [0, 1] -> uint8 (..., H, W, 3)."""
+    return (images * 255).round().byte().movedim(-3, -1).contiguous().cpu().numpy()
+
+
+def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
+    """Lay out uint8 (rows, columns, H, W, 3) with labels. The column labels repeat, after a gap."""
+    zoom = math.ceil(64 / pixels.shape[3])
+    tiles = pixels.repeat(zoom, axis=2).repeat(zoom, axis=3)
+    n_rows, n_columns, height, width, _ = tiles.shape
+
+    margin, gap, group_gap = 4, 2, 16
+    left = margin + (60 if rows else 0)  # room for the row labels
+    top = 44 if columns else 26  # room for the title and the column labels
+    group = len(columns) or n_columns
+    xs = [left + column * (width + gap) + (column // group) * group_gap for column in range(n_columns)]
+    ys = [top + row * (height + gap) for row in range(n_rows)]
+
+    font = ImageFont.load_default(14)
+    right = max(xs[-1] + width, margin + round(font.getlength(title)))
+    canvas = Image.new("RGB", (right + margin, ys[-1] + height + margin), "white")
+    pen = ImageDraw.Draw(canvas)
+    pen.text((margin, margin), title, "black", font)
+    for x, label in zip(xs, cycle(columns)):
+        pen.text((x + width / 2, 24), label, "black", font, anchor="ma")
+    for y, label in zip(ys, rows, strict=False):
+        pen.text((margin, y + height / 2), label, "black", font, anchor="lm")
+    for row, column in np.ndindex(n_rows, n_columns):
+        canvas.paste(Image.fromarray(tiles[row, column]), (xs[column], ys[row]))
+    return canvas
+
+
+def stage_pixels(nets: dict[str, Any], z: Tensor, args: Args) -> tuple[np.ndarray, list[str]]:
+    """Images as (stage, noise vector, H, W, 3), and the paper's name for each stage."""
+    pixels = np.stack([to_pixels(render(nets, moved)) for moved in stage_noise(nets, z, args)])
+    return pixels, [f"{m} of {len(pixels) - 1}" for m in range(len(pixels))]
+
+
+def write_progress(nets: dict[str, Any], args: Args, device: torch.device, writer: SummaryWriter, step: int) -> None:
+    pixels, labels = stage_pixels(nets, sample_noise(args.seed, 0, 16, args.z_dim, device), args)
+    picture = sheet(f"Step {step}: the same noise in each column, a row per stage", pixels, rows=labels)
+    with written_whole(Path(writer.log_dir, "progress", f"{step:07d}.png")) as file:
+        picture.save(file, "PNG")
+    writer.add_image("pictures/progress", np.array(picture), step, dataformats="HWC")
+
+
+def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder: Path) -> None:
+    def final(z: Tensor) -> np.ndarray:  # (rows, columns, z_dim) -> the last stage's images
+        return to_pixels(render(nets, stage_noise(nets, z.flatten(0, 1), args)[-1]).unflatten(0, z.shape[:2]))
+
+    folder.mkdir(exist_ok=True)
+    z = sample_noise(args.seed, 0, 65, args.z_dim, device)  # 64 for the grids, and one more to perturb
+    pixels, labels = stage_pixels(nets, z[:30], args)
+    chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])  # 10 rows of 3 vectors with all their stages
+    title = "Each group is one noise vector, from unmoved (left) to the last stage"
+    sheet(title, chains, labels).save(folder / "stages.png")
+    sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))).save(folder / "samples.png")
+    title = f"One vector plus standard normal noise, 64 times (stage {labels[-1]})"
+    sheet(title, final((z[0] + z[1:]).view(8, 8, -1))).save(folder / "perturbations.png")
+
+    title = f"From one vector to another (stage {labels[-1]})"
+    lines = z[:8, None].lerp(z[8:16, None], torch.linspace(0, 1, 10, device=device)[:, None])
+    sheet(title, final(lines), ["start", *[""] * 8, "end"]).save(folder / "interpolations.png")
+    frames = [sheet(title, final(z[:8].lerp(z[8:16], t / 23).view(2, 4, -1))) for t in range(24)]
+    there_and_back = frames[1:] + frames[-2:0:-1]
+    frames[0].save(folder / "interpolation.gif", save_all=True, append_images=there_and_back, duration=80, loop=0)
+
+
+def write_samples(nets: dict[str, Any], args: Args, device: torch.device, folder: Path, count: int) -> None:
+    folder.mkdir(exist_ok=True)
+    for stale in folder.glob("[0-9]" * 6 + ".png"):  # they may be of another step or seed
+        stale.unlink()
+    progress = Progress("sampling", count)
+    for start in range(0, count, 32):  # always whole batches, so that even rounding does not depend on the count
+        z = stage_noise(nets, sample_noise(args.seed, start, 32, args.z_dim, device), args)[-1]
+        for i, pixels in enumerate(to_pixels(render(nets, z))[: count - start], start):
+            Image.fromarray(pixels).save(folder / f"{i:06d}.png")
+            progress.show(i + 1)
+
+
+def log_noise(nets: dict[str, Any], args: Args, device: torch.device, writer: SummaryWriter, step: int) -> None:
+    """Per stage: histograms of the first six components, and the vectors for the projector's t-SNE."""
+    batches, progress = [], Progress("noise vectors", 1024)
+    for start in range(0, 1024, 64):
+        batches.append(torch.stack(stage_noise(nets, sample_noise(args.seed, start, 64, args.z_dim, device), args)))
+        progress.show(start + 64)
+    for m, vectors in enumerate(torch.cat(batches, dim=1).cpu()):
+        for k, component in enumerate(vectors.T[:6]):
+            writer.add_histogram(f"component_{k}/stage_{m}", component, step, bins="auto")
+        with redirect_stdout(None):  # it remarks on replacing an earlier --sample's vectors
+            writer.add_embedding(vectors, global_step=step, tag=f"noise_stage_{m}")
+
+
+def sample(args: Args, checkpoint: dict[str, Any]) -> None:
+    device, run_dir = pick_device(args.device), Path(str(args.run_dir))
+    nets = load_averaged(checkpoint, args, device)
+    write_samples(nets, args, device, run_dir / "samples", args.sample or 0)
+    write_figures(nets, args, device, run_dir / "figures")
+    with SummaryWriter(str(run_dir)) as writer:
+        log_noise(nets, args, device, writer, checkpoint["step"])
+    print(f"Wrote {args.sample} images to {run_dir / 'samples'} and the figures to {run_dir / 'figures'}")
+    print(f"Curves and noise vectors: {shlex.join(['tensorboard', '--logdir', run_dir.as_posix()])}")
+
+
+def refine(G: Generator, z: Tensor, images: Tensor, label: str, steps: int = 300) -> Tensor:
+    """Improve a guess z by gradient descent on the squared distance between G(z) and the images."""
+    z = z.clone().requires_grad_()
+    optimizer, progress = torch.optim.Adam([z]), Progress(label, steps)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / steps)
+        descend(F.mse_loss(G(z), images, reduction="sum"), optimizer)
+        progress.show(step + 1)
+    return z.detach()
+
+
+def read_pictures(args: Args) -> dict[str, np.ndarray]:
+    """The pictures of --invert by name, prepared as the run's own were."""
+    path, pictures = Path(str(args.invert)).expanduser().absolute(), {}
+    require(args.invert and path.exists(), f"--invert {args.invert}: no such file or folder")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        name = path.name
+        try:
+            names, open_image = open_images(str(path), [path], Path(scratch))
+            for name in names:
+                pictures[str(name)] = np.array(prepare(open_image(name), args.image_size, args.crop))
+        except Exception as error:
+            raise UserError(f"--invert {args.invert}: cannot read {name!r}: {error}") from error
+    require(pictures, f"--invert {args.invert} holds no images")
+    return pictures
+
+
+def invert(args: Args, checkpoint: dict[str, Any]) -> None:
+    """Find the noise vectors of a user's pictures: R guesses, and gradient descent refines."""
+    require(checkpoint, "--invert needs a --run-dir with a checkpoint.pt")
+    device, pictures = pick_device(args.device), read_pictures(args)
+    nets = load_averaged(checkpoint, args, device)
+    require("reverser" in nets, f"{args.run_dir} has no trained reverser yet; continue the run first")
+    G, R, originals, vectors = nets["generator"], nets["reverser"], list(pictures.values()), []
+    folder = Path(str(args.run_dir), "inverted", Path(str(args.invert)).resolve().stem)
+    folder.mkdir(parents=True, exist_ok=True)
+    for stale in folder.glob("reconstructions_" + "[0-9]" * 6 + ".png"):
+        stale.unlink()
+    for start in range(0, len(originals), 16):
+        images = torch.from_numpy(np.stack(originals[start : start + 16])).to(device).permute(0, 3, 1, 2) / 255
+        guess = R(images)
+        vectors.append(refine(G, guess, images, f"pictures {start}+ of {len(originals)}: step"))
+        pixels = to_pixels(torch.stack([images, G(guess), G(vectors[-1])]))
+        title = f"Pictures {start} to {start + len(images) - 1} of {len(originals)}, and G's reconstructions"
+        sheet(title, pixels, rows=["original", "R alone", "refined"]).save(folder / f"reconstructions_{start:06d}.png")
+    np.save(folder / "vectors.npy", torch.cat(vectors).cpu().numpy())
+    (folder / "names.json").write_text(json.dumps(list(pictures), indent=0))
+    print(f"Wrote {len(originals)} vectors to {folder / 'vectors.npy'}. Open {folder / 'reconstructions_000000.png'}")
 
 
 # ---- Data: decode every image once into a uint8 array on disk, then map that array ----
@@ -541,7 +1161,8 @@ def fingerprint(sources: list[Path], *settings: object) -> str:
     """A name that changes with the settings and with any file's name, size or time."""
     digest = hashlib.sha256(repr(settings).encode())
     for source in map(Path.resolve, sources):
-        for path in (f"{source}/{name}" for name in list_images(source)) if source.is_dir() else [str(source)]:
+        paths = [f"{source}/{name}" for name in list_images(source)] if source.is_dir() else [str(source)]
+        for path in paths:
             stat = os.stat(path, follow_symlinks=os.path.exists(path))  # a broken link is reported when decoding
             digest.update(repr((path, stat.st_size, stat.st_mtime_ns)).encode())
     return digest.hexdigest()[:16]
@@ -679,509 +1300,78 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
         raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
 
 
-class Draw:
-    """All of a step's randomness, derived from the seed and the step number.
+# ---- Errors, progress and safe files ----
 
-    So a continued run repeats an unbroken one, and every process flips the same coins and takes its own
-    share of the same global batch.
-    """
 
-    def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
-        self.data, self.args, self.device = data, args, device
-        self.rng = np.random.default_rng([args.seed, 0, step])
+class UserError(ValueError):
+    """A mistake that the user can put right. It is shown without a traceback."""
 
-    def coin(self, probability: float) -> bool:
-        return self.rng.random() < probability
 
-    def noise(self) -> Tensor:
-        z = self.rng.standard_normal((self.args.batch_size, self.args.z_dim), dtype=np.float32)
-        return self.send(z[RANK::WORLD_SIZE])
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UserError(message)
 
-    def images(self) -> Tensor:
-        picks = self.rng.choice(len(self.data), self.args.batch_size, replace=False)[RANK::WORLD_SIZE]
-        mirror = (self.rng.random(self.args.batch_size) < 0.5)[RANK::WORLD_SIZE] & self.args.flip
-        batch = self.data[picks]
-        batch[mirror] = batch[mirror, :, ::-1]
-        return self.send(batch).permute(0, 3, 1, 2) / 255
 
-    def send(self, array: np.ndarray) -> Tensor:
-        tensor = torch.from_numpy(np.ascontiguousarray(array))
-        if self.device.type == "cuda":
-            return tensor.pin_memory().to(self.device, non_blocking=True)
-        return tensor.to(self.device)
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
-# ---- Checkpoints ----
+def check_depth(depth: int | None, n_lis: int) -> None:
+    require(depth is None or 0 <= depth <= n_lis, f"depth must be from 0 to {n_lis}")
 
-FORMAT = 1
 
+def count_halvings(size: Sequence[int]) -> int:
+    """How often the longer side halves until it is under 8. A size that does not halve evenly is refused."""
+    require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
+    levels = max(size).bit_length() - 3
+    unit = 2**levels
+    if any(side % unit for side in size):
+        unit_above = 2 * unit if max(size) > 7 * unit else unit
+        below = " ".join(str(max(side // unit, 1) * unit) for side in size)
+        above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
+        nearest = below if below == above else f"{below} or {above}"
+        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {nearest}")
+    return levels
 
-def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
-    path = Path(run_dir) / "checkpoint.pt"
-    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
-    with open(path, "rb") as file:
-        try:
-            require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
-            file.seek(0)
-            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
-            is_newer = checkpoint["format"] > FORMAT
-            kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
-            require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
-        except Exception as error:
-            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
-    require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
-    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
-    return checkpoint
 
+class Progress:
+    """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
 
-def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "") -> None:
-    for name, part in parts.items():
-        try:
-            part.load_state_dict(checkpoint[name + suffix])
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
+    def __init__(self, label: str, total: int, start: int = 0) -> None:
+        self.label, self.total, self.start = label, total, start
+        self.began = self.shown = time.monotonic()
 
-
-def on_cpu(state: Any) -> Any:
-    if isinstance(state, dict):
-        return {key: on_cpu(value) for key, value in state.items()}
-    return state.cpu() if isinstance(state, Tensor) else state
-
-
-def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int) -> None:
-    weights = [p for part in parts.values() if isinstance(part, nn.Module) for p in part.parameters()]
-    require_finite([p.abs().max().item() for p in weights], step)
-    checkpoint = {"format": FORMAT, "variant": VARIANT, "step": step, "args": asdict(args)}
-    buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
-    torch.save(checkpoint | {name: on_cpu(part.state_dict()) for name, part in parts.items()}, buffer)
-    try:
-        with written_whole(run_dir / "checkpoint.pt") as file:
-            file.write(buffer.getbuffer())
-    except OSError as error:
-        raise UserError(f"could not save in {run_dir} ({error}); any earlier checkpoint is whole") from error
-
-
-def require_finite(values: list[float], step: int) -> None:
-    remedy = "The last good checkpoint is untouched; continue from it with a lower --lr"
-    require(all(map(math.isfinite, values)), f"a loss or weight is not finite (NaN or inf) by step {step}.\n{remedy}")
-
-
-def load_averaged(checkpoint: dict[str, Any], args: Args, device: torch.device | str) -> dict[str, Any]:
-    """The averaged weights of the networks that make images."""
-    nets = {name: net for name, net in build_networks(args).items() if name != "discriminator"}
-    restore(nets, checkpoint, "_ema")
-    if checkpoint["step"] <= checkpoint["args"]["steps"]:  # R is still untrained
-        del nets["reverser"]
-    return {name: net.to(device).eval().requires_grad_(False) for name, net in nets.items()}
-
-
-def load_sampler(run_dir: str | Path, device: torch.device | str = "cpu") -> Callable[[Tensor], list[Tensor]]:
-    """Open a run as a function: z -> [images of stage 0, ..., images of stage N]."""
-    checkpoint = read_checkpoint(run_dir, VARIANT)
-    args = Args(**saved_settings(checkpoint))
-    nets = load_averaged(checkpoint, args, device)
-    return lambda z: [render(nets, moved) for moved in stage_noise(nets, z.to(device), args)]
-
-
-# ---- Pictures and sampling ----
-
-
-def sample_noise(seed: int, start: int, count: int, z_dim: int, device: torch.device) -> Tensor:
-    """The noise of images start, start + 1, ...: each depends on the seed and its own number alone."""
-    rows = [np.random.default_rng([seed, 1, i]).standard_normal(z_dim, np.float32) for i in range(start, start + count)]
-    return torch.from_numpy(np.stack(rows)).to(device)
-
-
-def to_pixels(images: Tensor) -> np.ndarray:
-    """(..., 3, H, W) in [0, 1] -> uint8 (..., H, W, 3)."""
-    return (images * 255).round().byte().movedim(-3, -1).contiguous().cpu().numpy()
-
-
-def sheet(title: str, pixels: np.ndarray, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> Image.Image:
-    """Lay out uint8 (rows, columns, H, W, 3) with labels. The column labels repeat, after a gap."""
-    n_rows, n_columns, height, width, _ = pixels.shape
-    zoom, font, group = math.ceil(64 / width), ImageFont.load_default(14), len(columns) or n_columns
-    xs = [4 + 60 * bool(rows) + c * (width * zoom + 2) + c // group * 16 for c in range(n_columns)]
-    ys = [26 + 18 * bool(columns) + r * (height * zoom + 2) for r in range(n_rows)]
-    right = max(xs[-1] + width * zoom, 4 + round(font.getlength(title)))
-    canvas = Image.new("RGB", (right + 4, ys[-1] + height * zoom + 4), "white")
-    pen = ImageDraw.Draw(canvas)
-    pen.text((4, 4), title, "black", font)
-    for x, label in zip(xs, cycle(columns)):
-        pen.text((x + width * zoom / 2, 24), label, "black", font, "ma")
-    for y, label in zip(ys, rows, strict=False):
-        pen.text((4, y + height * zoom / 2), label, "black", font, "lm")
-    for r, c in np.ndindex(n_rows, n_columns):
-        canvas.paste(Image.fromarray(pixels[r, c].repeat(zoom, 0).repeat(zoom, 1)), (xs[c], ys[r]))
-    return canvas
-
-
-def stage_pixels(nets: dict[str, Any], z: Tensor, args: Args) -> tuple[np.ndarray, list[str]]:
-    """Images as (stage, noise vector, H, W, 3), and the paper's name for each stage."""
-    pixels = np.stack([to_pixels(render(nets, moved)) for moved in stage_noise(nets, z, args)])
-    return pixels, [f"{m} of {len(pixels) - 1}" for m in range(len(pixels))]
-
-
-def write_progress(nets: dict[str, Any], args: Args, device: torch.device, writer: SummaryWriter, step: int) -> None:
-    pixels, labels = stage_pixels(nets, sample_noise(args.seed, 0, 16, args.z_dim, device), args)
-    picture = sheet(f"Step {step}: the same noise in each column, a row per stage", pixels, rows=labels)
-    with written_whole(Path(writer.log_dir, "progress", f"{step:07d}.png")) as file:
-        picture.save(file, "PNG")
-    writer.add_image("pictures/progress", np.array(picture), step, dataformats="HWC")
-
-
-def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder: Path) -> None:
-    def final(z: Tensor) -> np.ndarray:  # (rows, columns, z_dim) -> the last stage's images
-        return to_pixels(render(nets, stage_noise(nets, z.flatten(0, 1), args)[-1]).unflatten(0, z.shape[:2]))
-
-    folder.mkdir(exist_ok=True)
-    z = sample_noise(args.seed, 0, 65, args.z_dim, device)  # 64 for the grids, and one more to perturb
-    pixels, labels = stage_pixels(nets, z[:30], args)
-    chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])  # 10 rows of 3 vectors with all their stages
-    title = "Each group is one noise vector, from unmoved (left) to the last stage"
-    sheet(title, chains, labels).save(folder / "stages.png")
-    sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))).save(folder / "samples.png")
-    title = f"One vector plus standard normal noise, 64 times (stage {labels[-1]})"
-    sheet(title, final((z[0] + z[1:]).view(8, 8, -1))).save(folder / "perturbations.png")
-
-    title = f"From one vector to another (stage {labels[-1]})"
-    lines = z[:8, None].lerp(z[8:16, None], torch.linspace(0, 1, 10, device=device)[:, None])
-    sheet(title, final(lines), ["start", *[""] * 8, "end"]).save(folder / "interpolations.png")
-    frames = [sheet(title, final(z[:8].lerp(z[8:16], t / 23).view(2, 4, -1))) for t in range(24)]
-    there_and_back = frames[1:] + frames[-2:0:-1]
-    frames[0].save(folder / "interpolation.gif", save_all=True, append_images=there_and_back, duration=80, loop=0)
-
-
-def write_samples(nets: dict[str, Any], args: Args, device: torch.device, folder: Path, count: int) -> None:
-    folder.mkdir(exist_ok=True)
-    for stale in folder.glob("[0-9]" * 6 + ".png"):  # they may be of another step or seed
-        stale.unlink()
-    progress = Progress("sampling", count)
-    for start in range(0, count, 32):  # always whole batches, so that even rounding does not depend on the count
-        z = stage_noise(nets, sample_noise(args.seed, start, 32, args.z_dim, device), args)[-1]
-        for i, pixels in enumerate(to_pixels(render(nets, z))[: count - start], start):
-            Image.fromarray(pixels).save(folder / f"{i:06d}.png")
-            progress.show(i + 1)
-
-
-def log_noise(nets: dict[str, Any], args: Args, device: torch.device, writer: SummaryWriter, step: int) -> None:
-    """Per stage: histograms of the first six components, and the vectors for the projector's t-SNE."""
-    batches, progress = [], Progress("noise vectors", 1024)
-    for start in range(0, 1024, 64):
-        batches.append(torch.stack(stage_noise(nets, sample_noise(args.seed, start, 64, args.z_dim, device), args)))
-        progress.show(start + 64)
-    for m, vectors in enumerate(torch.cat(batches, dim=1).cpu()):
-        for k, component in enumerate(vectors.T[:6]):
-            writer.add_histogram(f"component_{k}/stage_{m}", component, step, bins="auto")
-        with redirect_stdout(None):  # it remarks on replacing an earlier --sample's vectors
-            writer.add_embedding(vectors, global_step=step, tag=f"noise_stage_{m}")
-
-
-def sample(args: Args, checkpoint: dict[str, Any]) -> None:
-    device, run_dir = pick_device(args.device), Path(str(args.run_dir))
-    nets = load_averaged(checkpoint, args, device)
-    write_samples(nets, args, device, run_dir / "samples", args.sample or 0)
-    write_figures(nets, args, device, run_dir / "figures")
-    with SummaryWriter(str(run_dir)) as writer:
-        log_noise(nets, args, device, writer, checkpoint["step"])
-    print(f"Wrote {args.sample} images to {run_dir / 'samples'} and the figures to {run_dir / 'figures'}")
-    print(f"Curves and noise vectors: {shlex.join(['tensorboard', '--logdir', run_dir.as_posix()])}")
-
-
-def refine(G: Generator, z: Tensor, images: Tensor, label: str, steps: int = 300) -> Tensor:
-    """Improve a guess z by gradient descent on the squared distance between G(z) and the images."""
-    z = z.clone().requires_grad_()
-    optimizer, progress = torch.optim.Adam([z]), Progress(label, steps)
-    for step in range(steps):
-        optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / steps)
-        descend(F.mse_loss(G(z), images, reduction="sum"), optimizer)
-        progress.show(step + 1)
-    return z.detach()
-
-
-def read_pictures(args: Args) -> dict[str, np.ndarray]:
-    """The pictures of --invert by name, prepared as the run's own were."""
-    path, pictures = Path(str(args.invert)).expanduser().absolute(), {}
-    require(args.invert and path.exists(), f"--invert {args.invert}: no such file or folder")
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        name = path.name
-        try:
-            names, open_image = open_images(str(path), [path], Path(scratch))
-            for name in names:
-                pictures[str(name)] = np.array(prepare(open_image(name), args.image_size, args.crop))
-        except Exception as error:
-            raise UserError(f"--invert {args.invert}: cannot read {name!r}: {error}") from error
-    require(pictures, f"--invert {args.invert} holds no images")
-    return pictures
-
-
-def invert(args: Args, checkpoint: dict[str, Any]) -> None:
-    """Find the noise vectors of a user's pictures: R guesses, and gradient descent refines."""
-    require(checkpoint, "--invert needs a --run-dir with a checkpoint.pt")
-    device, pictures = pick_device(args.device), read_pictures(args)
-    nets = load_averaged(checkpoint, args, device)
-    require("reverser" in nets, f"{args.run_dir} has no trained reverser yet; continue the run first")
-    G, R, originals, vectors = nets["generator"], nets["reverser"], list(pictures.values()), []
-    folder = Path(str(args.run_dir), "inverted", Path(str(args.invert)).resolve().stem)
-    folder.mkdir(parents=True, exist_ok=True)
-    for stale in folder.glob("reconstructions_" + "[0-9]" * 6 + ".png"):
-        stale.unlink()
-    for start in range(0, len(originals), 16):
-        images = torch.from_numpy(np.stack(originals[start : start + 16])).to(device).permute(0, 3, 1, 2) / 255
-        guess = R(images)
-        vectors.append(refine(G, guess, images, f"pictures {start}+ of {len(originals)}: step"))
-        pixels = to_pixels(torch.stack([images, G(guess), G(vectors[-1])]))
-        title = f"Pictures {start} to {start + len(images) - 1} of {len(originals)}, and G's reconstructions"
-        sheet(title, pixels, rows=["original", "R alone", "refined"]).save(folder / f"reconstructions_{start:06d}.png")
-    np.save(folder / "vectors.npy", torch.cat(vectors).cpu().numpy())
-    (folder / "names.json").write_text(json.dumps(list(pictures), indent=0))
-    print(f"Wrote {len(originals)} vectors to {folder / 'vectors.npy'}. Open {folder / 'reconstructions_000000.png'}")
-
-
-# ---- The training loop ----
-
-
-def pick_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() and WORLD_SIZE == 1 else "cpu"
-    require(WORLD_SIZE == 1 or name in ("cpu", "cuda"), f"several processes need --device cuda or cpu, not {name}")
-    try:
-        device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
-        torch.zeros(1, device=device).item()
-    except Exception as error:  # each backend has its own kind
-        reason = str(error).splitlines()[0][:100]
-        raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
-    return device
-
-
-def use_fast_path(net: nn.Module, args: Args, device: torch.device) -> str:
-    """Switch on bf16 and torch.compile for a network's convolutions. Returns the precision.
-
-    LIS modules stay outside: the noise is moved in float32, and a new depth never recompiles anything.
-    """
-    if device.type == "cuda":
-        torch.backends.cudnn.benchmark = True  # shapes never change, so autotuning pays
-        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        has_bf16 = device.type == "cpu" and any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16")))
-    bf16 = args.precision == "bf16" or (args.precision == "auto" and has_bf16)
-    convolutional: Any = net.decoder if isinstance(net, Generator) else net
-    convolutional.dtype = torch.bfloat16 if bf16 else None
-    if args.compile:
-        convolutional.levels.forward = torch.compile(convolutional.levels.forward, dynamic=False)
-    return "bf16" if bf16 else "fp32"
-
-
-def new_optimizer(net: nn.Module) -> Optimizer:
-    def average_gradients(*_: object) -> None:  # every process ran the same modules, so these lists match
-        gradients = [p.grad for p in net.parameters() if p.grad is not None]
-        flat = torch.cat([gradient.flatten() for gradient in gradients]) / WORLD_SIZE
-        dist.all_reduce(flat)
-        for gradient, mean in zip(gradients, flat.split([g.numel() for g in gradients]), strict=True):
-            gradient.copy_(mean.view(gradient.shape))
-
-    optimizer = torch.optim.RMSprop(net.parameters(), alpha=0.9, eps=1e-6)
-    if WORLD_SIZE > 1:
-        optimizer.register_step_pre_hook(average_gradients)
-    return optimizer
-
-
-def build_parts(args: Args, device: torch.device, initial: dict[str, Any]) -> dict[str, Any]:
-    """Everything that a checkpoint stores, by name: networks, their averaged copies and their optimisers."""
-    torch.manual_seed(args.seed)
-    parts = {}
-    for name, net in build_networks(args).items():
-        parts[name] = net.to(device, memory_format=torch.channels_last)
-        if name != "discriminator":
-            parts[f"{name}_ema"] = copy.deepcopy(net).eval().requires_grad_(False)
-        parts[f"{name}_optimizer"] = new_optimizer(net)
-    for name, part in parts.items():
-        if isinstance(part, nn.Module) and name in initial:  # LIS modules that `initial` lacks stay the identity
-            restore({name: part}, {name: part.state_dict() | initial[name]})
-    return parts
-
-
-def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
-    lr *= min(step / 100, 1)  # deep weight-normalised GANs can fail in their first steps without a warm-up
-    for optimizer in optimizers:
-        optimizer.param_groups[0]["lr"] = lr
-    return lr
-
-
-def update_average(average: nn.Module, net: nn.Module, decay: float, step: int) -> None:
-    decay = min(decay, step / (step + 9))  # a short run forgets its random start
-    get_ema_multi_avg_fn(decay)(list(average.parameters()), list(net.parameters()), None)
-
-
-def mean_losses(history: list[dict[str, Tensor]], step: int) -> dict[str, float]:
-    """Each loss's mean over some steps and all processes. It waits for the GPU, so not every step calls it."""
-    names = sorted({name for losses in history for name in losses})
-    means = torch.stack([torch.stack([losses[name] for losses in history if name in losses]).mean() for name in names])
-    if WORLD_SIZE > 1:
-        dist.all_reduce(means.div_(WORLD_SIZE))
-    require_finite(values := means.tolist(), step)
-    return dict(zip(names, values, strict=True))
-
-
-def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed: float, step: int) -> str:
-    """Write the curves, and return a summary for the progress line: each term's last stage."""
-    for name, value in losses.items():
-        writer.add_scalar(f"losses/{name}", value, step)
-    writer.add_scalar("charts/learning_rate", lr, step)
-    writer.add_scalar("charts/images_per_second", speed, step)
-    in_order = sorted(losses, key=lambda name: (len(name), name))  # g_9 comes before g_10
-    summary = {name.rstrip("_0123456789").replace("similarity", "sim"): losses[name] for name in in_order}
-    return f"{speed:.0f} img/s  " + " ".join(f"{name} {value:.2f}" for name, value in sorted(summary.items()))
+    def show(self, done: int, note: str = "", last: bool = False) -> None:
+        now, terminal = time.monotonic(), sys.stdout.isatty()
+        last = last or done == self.total
+        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
+        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
+            self.shown = now
+            left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
+            line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
+            if terminal:
+                columns = shutil.get_terminal_size().columns - 1
+                line = f"\r{line:{columns}.{columns}}"
+            print(line, end="\n" if last or not terminal else "", flush=True)
 
 
 @contextmanager
-def stop_requests() -> Iterator[Callable[[], bool]]:
-    """Turn Ctrl-C and SIGTERM into a question, asked after each step: has any process been told to stop?"""
-    received: list[bool] = []
-
-    def told_to_stop() -> bool:
-        votes = torch.tensor(len(received))  # on the CPU, so that asking does not wait for the GPU
-        if WORLD_SIZE > 1:
-            dist.all_reduce(votes)
-        return bool(votes)
-
-    with ExitStack() as stack:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            previous = signal.signal(number, lambda *_: received.append(True))
-            stack.callback(signal.signal, number, previous)
-        yield told_to_stop
-
-
-def load_training_images(args: Args) -> np.ndarray:
-    """One process per machine builds the cache while the others wait."""
-    if WORLD_SIZE > 1:
-        everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # decoding can take hours
-        if LOCAL_RANK == 0:
-            load_images(args.dataset, args.data_dir, args.image_size, args.crop)
-        dist.barrier(everyone)
-    data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
-    run_dir, sources = Path(str(args.run_dir)).resolve(), find_sources(args.dataset, Path(args.data_dir))
-    if any(run_dir.is_relative_to(source.resolve()) for source in sources):  # it would train on its own pictures
-        raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
-    require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
-    if len(data) < args.batch_size:
-        raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")
-    return data
-
-
-def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_images: int) -> SummaryWriter:
-    """Say what is about to happen, and start the run folder or take it up again."""
-    trained = [name for name in parts if f"{name}_optimizer" in parts]
-    sizes = [f"{name} {sum(p.numel() for p in parts[name].parameters()):,}" for name in trained]
-    source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
-    crop = f" from their central {args.crop}" if args.crop and n_images else ""
-    print(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
-    print(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}", flush=True)
-    if step == 0:  # from here on, --run-dir alone knows the settings
-        save_checkpoint(Path(str(args.run_dir)), parts, args, step)
-    writer = SummaryWriter(args.run_dir, purge_step=step + 1)  # hides what a killed run logged past its checkpoint
-    writer.add_text("settings", textwrap.indent(json.dumps(asdict(args), indent=1, ensure_ascii=False), "    "), step)
-    return writer
-
-
-def close_run(args: Args, nets: dict[str, Any], device: torch.device, finished: bool) -> None:
-    """Name the picture to open and the next command."""
-    run_dir = Path(str(args.run_dir))
-    script = [Path(sys.argv[0]).as_posix()] if __name__ == "__main__" else ["-m", VARIANT]
-    flags = ["--run-dir", run_dir.as_posix()] + (["--device", args.device] if args.device != "auto" else [])
-    launcher = [Path(sys.orig_argv[0]).as_posix()]
-    if finished:
-        write_figures(nets, args, device, run_dir / "figures")
-        print(f"Done. Open {run_dir / 'figures' / 'stages.png'}")
-        print(f"Next: {shlex.join([*launcher, *script, *flags, '--sample', '64'])}")
-    else:
-        if WORLD_SIZE > 1:
-            launcher = ["torchrun", "--nproc-per-node", os.environ.get("LOCAL_WORLD_SIZE", "1")]
-        print(f"Stopped and saved. Continue with: {shlex.join([*launcher, *script, *flags])}")
-
-
-@torch.no_grad()
-def log_opinion(nets: dict[str, Any], D: Discriminator, z: Tensor, writer: SummaryWriter, step: int) -> None:
-    """How real D finds the same images before and after the repair, as a mean probability."""
-    G, R = nets["generator"], nets["reverser"]
-    writer.add_scalar("charts/d_opinion_before", D(before := G(z)).sigmoid().mean(), step)
-    writer.add_scalar("charts/d_opinion_after", D(G(R(before))).sigmoid().mean(), step)
-
-
-def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
-    """Train from the checkpoint `resumed`, else from the weights in `initial`, else from nothing.
-
-    One step counter runs through both phases: --steps for the GAN, then --r-steps for the reverser.
-    """
-    device, step, total = pick_device(args.device), resumed.get("step", 0), args.steps + args.r_steps
-    gan_steps = min(step, saved_settings(resumed).get("steps", 0))  # how far the GAN has got
-    require(gan_steps <= args.steps, f"--steps {args.steps} is fewer than the {gan_steps} that the run has trained")
-    if gan_steps < args.steps:  # the GAN trains on, so go back to its last step and drop R's
-        step = gan_steps
-    require(step <= total, f"--r-steps {args.r_steps} is fewer than the {step - gan_steps} that the run has trained")
-
-    def without_reverser(entries: dict[str, Any]) -> dict[str, Any]:  # R fits one G: if G may change, R starts anew
-        return {name: entry for name, entry in entries.items() if not name.startswith("reverser")}
-
-    parts = build_parts(args, device, without_reverser(initial))
-    if resumed:
-        restore(parts if step > args.steps else without_reverser(parts), resumed)
-    G, D, R = parts["generator"], parts["discriminator"], parts["reverser"]
-    opt_g, opt_d, opt_r = parts["generator_optimizer"], parts["discriminator_optimizer"], parts["reverser_optimizer"]
-    averaged = {"generator": parts["generator_ema"], "reverser": parts["reverser_ema"]}
-    G.lis.requires_grad_(False)  # only glis.py holds modules to their similarity constraint
-    for net in G, D, R:
-        precision = use_fast_path(net, args, device)
-    data = load_training_images(args) if step < args.steps else np.empty(0)  # R needs no real images
-    frozen = None
-
-    with stop_requests() as told_to_stop, ExitStack() as stack:
-        if RANK == 0:
-            writer = stack.enter_context(open_run(args, parts, step, f"{device} in {precision}", len(data)))
-        progress, clock = Progress("step", total, step), time.perf_counter()
-        history, note, stop = [], "", False
-        shown = averaged if step > args.steps else without_reverser(averaged)
-        while step < total and not stop:
-            step += 1
-            draw, r_step = Draw(data, args, device, step), step - args.steps
-            if r_step <= 0:
-                lr = args.lr * (args.lr_drop_factor if step > args.lr_drop_step else 1)
-                lr = set_learning_rate([opt_g, opt_d], lr, step)
-                losses = gan_step(G, D, opt_g, opt_d, draw)
-                update_average(averaged["generator"], G, args.ema, step)
-            else:
-                if frozen is None:  # R reverses the averaged G, because that is the one that draws the pictures
-                    frozen, shown = copy.deepcopy(averaged["generator"]), averaged
-                    use_fast_path(frozen, args, device)
-                torch.manual_seed(draw.rng.integers(2**32))  # for the dropout
-                lr = set_learning_rate([opt_r], args.r_lr, r_step)
-                losses = reverser_step(frozen, R, opt_r, draw)
-                update_average(averaged["reverser"], R, args.ema, r_step)
-
-            history.append({name: loss.detach() for name, loss in losses.items()})
-            stop, last = told_to_stop(), step in (args.steps, total)
-            log, show, save = (last or step % n == 0 for n in (args.log_every, args.sample_every, args.save_every))
-            show = show or (0 < r_step <= 2500 and r_step % 250 == 0)  # R changes the images most early on
-            if log or save or stop:
-                means = mean_losses(history, step)
-            if log and RANK == 0:
-                speed = len(history) * args.batch_size / (time.perf_counter() - clock)
-                note = log_losses(writer, means, lr, speed, step)
-                if r_step > 0:
-                    log_opinion(averaged, D, sample_noise(args.seed, 0, 128, args.z_dim, device), writer, step)
-            if log:
-                history, clock = [], time.perf_counter()
-            if show and RANK == 0:
-                write_progress(shown, args, device, writer, step)
-            if (save or stop) and RANK == 0:
-                writer.flush()
-                save_checkpoint(Path(writer.log_dir), parts, args, step)
-            progress.show(step, note, last=stop)
-    if RANK == 0:
-        close_run(args, shown, device, finished=step == total)
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(temporary, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
+            os.replace(temporary, path)
+        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
+            with suppress(OSError):
+                leftover.unlink()
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 # ---- The command line ----
@@ -1195,13 +1385,6 @@ LIMITS = {
 }
 
 
-def from_first_process(value: Any) -> Any:
-    box = [value]
-    if WORLD_SIZE > 1:
-        dist.broadcast_object_list(box, device=torch.device("cpu"), src=0, weights_only=True)
-    return box[0]
-
-
 def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """A run's settings, less those that belonged to one command or one machine."""
     dropped = {"run_dir", "init_from", "sample", "invert", "device"}
@@ -1209,20 +1392,30 @@ def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in saved.items() if name != "data_dir" or os.path.isdir(value)}
 
 
-def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any]]:
-    """Return the settings (flags over saved over preset), the checkpoint to continue, and the one to start from."""
-    flags = [word for word in argv if word not in ("-h", "--help")]  # help waits until the defaults are known
-    typed = tyro.cli(Args, args=flags)  # parse for the run, then for its dataset, then with all defaults known
+def find_checkpoints(typed: Args) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The checkpoint to continue, and the one to start a new run from. At least one is empty."""
     resumed, initial = {}, {}
     if RANK == 0 and typed.run_dir and Path(typed.run_dir, "checkpoint.pt").exists():
         resumed = read_checkpoint(typed.run_dir, VARIANT)
     elif RANK == 0 and typed.init_from:
         initial = read_checkpoint(typed.init_from)
-    resumed, initial = from_first_process((resumed, initial))  # other machines need not see the run folder
-    saved = saved_settings(resumed or initial)
-    preset = PRESETS.get(tyro.cli(Args, args=flags, default=Args(**saved)).dataset, {})
-    args = tyro.cli(Args, args=argv, default=Args(**preset | saved))
+    return from_first_process((resumed, initial))  # other machines need not see the run folder
 
+
+def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any]]:
+    """Return the settings (flags over saved over preset), the checkpoint to continue, and the one to start from."""
+    flags = [word for word in argv if word not in ("-h", "--help")]  # help waits until the defaults are known
+
+    # The flags name a run, whose saved settings become defaults.
+    resumed, initial = find_checkpoints(tyro.cli(Args, args=flags))
+    saved = saved_settings(resumed or initial)
+
+    # The flags or the run name a dataset, whose preset fills in the other defaults.
+    dataset = tyro.cli(Args, args=flags, default=Args(**saved)).dataset
+    defaults = PRESETS.get(dataset, {}) | saved
+
+    # Now all defaults are known.
+    args = tyro.cli(Args, args=argv, default=Args(**defaults))
     if len(args.image_size) == 1:
         args.image_size *= 2  # (80,) -> (80, 80)
     args.data_dir = os.path.abspath(os.path.expanduser(args.data_dir))
