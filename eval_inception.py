@@ -306,7 +306,7 @@ class Run:
         self.variant, self.step, self.args = checkpoint["variant"], checkpoint["step"], checkpoint["args"]
         require(self.variant in ("glis", "r_separate", "r_iterative"), f"{path} is of unknown variant {self.variant}")
         shape = self.args["image_size"], self.args["z_dim"], self.args["width"]
-        self.G, self.R = Generator(*shape, self.args["n_lis"]), Reverser(*shape)
+        self.G, self.R = Generator(*shape, self.args["n_lis"]), Reverser(*shape, centred=self.args["recipe"] == "steady")
         nets = {"generator": self.G} if self.variant == "glis" else {"generator": self.G, "reverser": self.R}
         restore({name: net.to(device).eval() for name, net in nets.items()}, checkpoint, "_ema")
         if self.variant == "r_separate":
@@ -604,8 +604,16 @@ class Reverser(nn.Module):
 
     dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
 
-    def __init__(self, size: Sequence[int], z_dim: int, width: int, dropout: float = 0.0) -> None:
+    def __init__(
+        self,
+        size: Sequence[int],
+        z_dim: int,
+        width: int,
+        dropout: float = 0.0,
+        centred: bool = False,
+    ) -> None:
         super().__init__()
+        self.centred = centred
         channels, smallest = plan_levels(size, width // 2)
         self.levels = nn.Sequential()
         for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
@@ -615,7 +623,8 @@ class Reverser(nn.Module):
         self.head = nn.Sequential(whole_map, Affine(z_dim))
 
     def forward(self, images: Tensor) -> Tensor:
-        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        x = 2 * images - 1 if self.centred else images
+        x = self.levels(x.to(dtype=self.dtype, memory_format=torch.channels_last))
         return self.head(x.to(images.dtype)).flatten(1)
 
 
@@ -767,7 +776,7 @@ class SpatialDropout(nn.Dropout2d):
 
 RANK, LOCAL_RANK = int(os.environ.get("RANK", 0)), int(os.environ.get("LOCAL_RANK", 0))  # set by torchrun
 WORLD_SIZE = int(os.environ.get("WORLD_SIZE", 1))
-FORMAT = 1
+FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
 
 
 def pick_device(name: str) -> torch.device:
@@ -801,6 +810,7 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
             raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
     require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    checkpoint["args"].setdefault("recipe", "paper")
     return checkpoint
 
 

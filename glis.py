@@ -26,7 +26,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import cycle, pairwise
 from typing import Any, BinaryIO, Literal
 
@@ -93,6 +93,9 @@ class Args:
     """steps between progress pictures"""
     save_every: int = 1000
     """steps between checkpoints"""
+    recipe: Literal["steady", "paper"] = "steady"
+    """steady halves G's rate and centres the pixels that the other networks see; paper does
+    neither, and on photographs its D can fall behind G until it only guesses"""
 
 
 # ---- The networks. The shapes in comments are those of 80 px and width 64. ----
@@ -158,8 +161,9 @@ class Discriminator(nn.Module):
 
     dtype: torch.dtype | None = None
 
-    def __init__(self, size: Sequence[int], width: int) -> None:
+    def __init__(self, size: Sequence[int], width: int, centred: bool = False) -> None:
         super().__init__()
+        self.centred = centred
         channels, smallest = plan_levels(size, width)
         self.levels = nn.Sequential()
         for n_in, n_out in pairwise(channels):  # (64, 40, 40), ..., (512, 5, 5)
@@ -168,7 +172,8 @@ class Discriminator(nn.Module):
         self.head = nn.Sequential(whole_map, Affine(1))
 
     def forward(self, images: Tensor) -> Tensor:
-        x = self.levels(images.to(dtype=self.dtype, memory_format=torch.channels_last))
+        x = 2 * images - 1 if self.centred else images
+        x = self.levels(x.to(dtype=self.dtype, memory_format=torch.channels_last))
         return self.head(x.to(images.dtype)).flatten()
 
 
@@ -180,9 +185,10 @@ def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, 
 
 
 def build_networks(args: Args) -> dict[str, Any]:
+    centred = args.recipe == "steady"
     return {
         "generator": Generator(args.image_size, args.z_dim, args.width, args.n_lis),
-        "discriminator": Discriminator(args.image_size, args.width),
+        "discriminator": Discriminator(args.image_size, args.width, centred),
     }
 
 
@@ -274,7 +280,8 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
 
     with Logbook(args, parts, device, resumed, len(data)) as logbook:
         for step in logbook.steps_until(args.steps):  # from 1, or from where the run had stopped
-            lr = set_learning_rate([opt_g, opt_d], scheduled_rate(args, step), step)
+            lr = set_learning_rate([opt_d], scheduled_rate(args, step), step)
+            set_learning_rate([opt_g], generator_rate(args, step), step)
             draw = Draw(data, args, device, step)
             losses = train_step(G, D, opt_g, opt_d, draw, args.lambda_r)
             update_average(parts["generator_ema"], G, args.ema, step)
@@ -289,6 +296,10 @@ def new_optimizer(net: nn.Module) -> Optimizer:
 
 def scheduled_rate(args: Args, step: int) -> float:
     return args.lr * args.lr_drop_factor if step > args.lr_drop_step else args.lr
+
+
+def generator_rate(args: Args, step: int) -> float:
+    return scheduled_rate(args, step) * (0.5 if args.recipe == "steady" else 1)
 
 
 def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
@@ -571,8 +582,14 @@ class Logbook:
         if RANK == 0:
             speed = len(self.history) * self.args.batch_size / (time.perf_counter() - self.clock)
             self.note = log_losses(self.writer, means, lr, speed, step)
+            self.writer.add_scalar("charts/d_gain", self.d_gain(), step)
         self.history = []
         self.clock = time.perf_counter()
+
+    def d_gain(self) -> float:
+        """The factor on D's logits. It starts at 1, grows while D is right, and sinks while D only guesses."""
+        layers = [layer for layer in self.parts["discriminator"].modules() if isinstance(layer, Affine)]
+        return layers[-1].gain.mean().item() if layers else math.nan
 
     def save(self, step: int) -> None:
         if self.history:
@@ -770,7 +787,7 @@ def from_first_process(value: Any) -> Any:
 
 # ---- Checkpoints ----
 
-FORMAT = 1
+FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
 
 
 def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
@@ -788,6 +805,7 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
             raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
     require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    checkpoint["args"].setdefault("recipe", "paper")
     return checkpoint
 
 
@@ -808,7 +826,8 @@ def on_cpu(state: Any) -> Any:
 def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int) -> None:
     weights = [p for part in parts.values() if isinstance(part, nn.Module) for p in part.parameters()]
     require_finite([p.abs().max().item() for p in weights], step)
-    checkpoint = {"format": FORMAT, "variant": VARIANT, "step": step, "args": asdict(args)}
+    version = 1 if args.recipe == "paper" else FORMAT  # so that older copies of this script still open it
+    checkpoint = {"format": version, "variant": VARIANT, "step": step, "args": asdict(args)}
     buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
     torch.save(checkpoint | {name: on_cpu(part.state_dict()) for name, part in parts.items()}, buffer)
     try:
@@ -825,6 +844,7 @@ def require_finite(values: list[float], step: int) -> None:
 
 def load_averaged(checkpoint: dict[str, Any], args: Args, device: torch.device | str) -> dict[str, Any]:
     """The averaged weights of the networks that make images."""
+    args = replace(args, recipe=saved_settings(checkpoint).get("recipe", args.recipe))  # the weights fit no other
     nets = {name: net for name, net in build_networks(args).items() if name != "discriminator"}
     restore(nets, checkpoint, "_ema")
     return {name: net.to(device).eval().requires_grad_(False) for name, net in nets.items()}
@@ -1265,7 +1285,8 @@ LIMITS = {
 def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """A run's settings, less those that belonged to one command or one machine."""
     dropped = {"run_dir", "init_from", "sample", "invert", "device"}
-    saved = {name: value for name, value in checkpoint.get("args", {}).items() if name in vars(Args()).keys() - dropped}
+    stored = {"recipe": "paper"} | checkpoint["args"] if "args" in checkpoint else {}
+    saved = {name: value for name, value in stored.items() if name in vars(Args()).keys() - dropped}
     return {name: value for name, value in saved.items() if name != "data_dir" or os.path.isdir(value)}
 
 
@@ -1310,7 +1331,7 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
         flag, limits = "--" + name.replace("_", "-"), (LIMITS | OWN_LIMITS).get(name)
         if limits and value is not None and not limits[0] <= value <= limits[1]:
             raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
-        if name in ARCHITECTURE and value != saved.get(name, value):
+        if name in (*ARCHITECTURE, "recipe") and value != saved.get(name, value):
             # --init-from may add modules, or change the number of trips through a reverser.
             weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
             require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
