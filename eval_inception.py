@@ -1,7 +1,8 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = [
-#     "torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0",
+#     "torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
+#     "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0",
 # ]
 # ///
 """Score every stage of a run, or any set of images, against real ones.
@@ -31,9 +32,11 @@ import io
 import json
 import math
 import os
+import re
 import shutil
 import sys
 import tempfile
+import threading
 import time
 import urllib.request
 import uuid
@@ -67,9 +70,9 @@ class Args:
     """Print a table of scores: a row for the real images, and a row per stage of each source."""
 
     sources: Annotated[tyro.conf.Positional[tuple[str, ...]], tyro.conf.arg(metavar="SOURCE ...")]
-    """run folders of any variant, or images: a preset, folder, .zip, .npy or .npz"""
+    """run folders of any variant, or images: a preset, folder, .zip, .tar, .npy or .npz"""
     real: str | None = None
-    """the real images, as a preset or path; None is the runs' own"""
+    """the real images, as a preset or path, or an .npz of their FID statistics; None is the runs' own"""
     n_samples: int = 50_000
     """images per row, and real images to compare with"""
     truncation: float = 1.0
@@ -85,7 +88,7 @@ class Args:
     data_dir: str | None = None
     """folder for downloads and caches; None is the run's own, else data"""
     image_size: tuple[int, ...] | None = None
-    """H [W] of all images; None is the runs' size, else that of the first source"""
+    """H [W] of all images; None is the runs' size, else the smallest of the sources' usual sizes"""
     crop: int | None = None
     """centre crop of the real images, 0 for the largest that fits; None is the runs' or the preset's"""
     seed: int | None = None
@@ -114,16 +117,20 @@ def inception_score(logits: Tensor, splits: int = 10) -> tuple[float, float]:
 
 def frechet_distance(real: Tensor, fake: Tensor) -> float:
     """The distance between Gaussians fitted to the two sets; on Inception features, FID (Heusel et al. 2017)."""
+    return gaussian_distance(*fit_gaussian(real), *fit_gaussian(fake))
 
-    def fit(x: Tensor) -> tuple[Tensor, Tensor]:  # float64, so on the CPU
-        mean = torch.stack([block.cpu().double().sum(0) for block in x.split(BLOCK)]).sum(0) / len(x)
-        covariance = mean.new_zeros(len(mean), len(mean))
-        for block in x.split(BLOCK):
-            centred = block.cpu().double() - mean
-            covariance += centred.T @ centred
-        return mean, covariance / (len(x) - 1)
 
-    (mean_1, cov_1), (mean_2, cov_2) = fit(real), fit(fake)
+def fit_gaussian(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and covariance, in float64 and so on the CPU."""
+    mean = torch.stack([block.cpu().double().sum(0) for block in x.split(BLOCK)]).sum(0) / len(x)
+    covariance = mean.new_zeros(len(mean), len(mean))
+    for block in x.split(BLOCK):
+        centred = block.cpu().double() - mean
+        covariance += centred.T @ centred
+    return mean, covariance / (len(x) - 1)
+
+
+def gaussian_distance(mean_1: Tensor, cov_1: Tensor, mean_2: Tensor, cov_2: Tensor) -> float:
     values, vectors = torch.linalg.eigh(cov_1)
     root = vectors * values.clamp(min=0).sqrt()
     # root.T @ cov_2 @ root has the eigenvalues of cov_1 @ cov_2, but is symmetric: they come out real.
@@ -188,14 +195,18 @@ def neighbour_metrics(real: Tensor, real_radii: Tensor, fake: Tensor) -> tuple[d
 @torch.no_grad()
 def evaluate(args: Args) -> dict[str, Any]:
     """Check everything, then score, print and write. Returns the contents of scores.json."""
+    expand_paths(args)
     check_args(args)
     device = pick_device(args.device)
     runs = {source: Run(source, device) for source in args.sources if is_run(source)}
     fill_in(args, list(runs.values()))
-    sets = load_sets(args, [source for source in [args.real, *args.sources] if source and source not in runs])
-    scorer, rows = Scorer(args, device), []
+    statistics = read_statistics(args)
+    real = [args.real] if args.real and not statistics else []
+    sets = load_sets(args, [source for source in [*real, *args.sources] if source not in runs])
+    scorer = Scorer(args, device, statistics)
 
-    if args.real:
+    rows = []
+    if args.real and not statistics:
         rows.append({"label": "real", "source": args.real} | score_real(scorer, sets[args.real], args.n_samples))
     for source in dict.fromkeys(args.sources):
         if source in runs:
@@ -212,18 +223,19 @@ def evaluate(args: Args) -> dict[str, Any]:
     scores |= {"n_real": len(scorer.reference[0]) if scorer.reference else 0, "rows": rows}
     with written_whole(Path(str(args.out))) as file:
         file.write(json.dumps(scores, indent=1).encode())
-    print(f"\nWrote {args.out}")
+    say(f"\nWrote {args.out}")
     for source in runs:
         if os.access(source, os.W_OK):
             log_scores(source, [row for row in rows if row["source"] == source], scorer.name, args)
-            print(f"The worst samples at every stage: {source}/figures/errors{truncation_suffix(args)}.png")
+            if scorer.reference:
+                say(f"The worst samples at every stage: {source}/figures/errors{truncation_suffix(args)}.png")
     return scores
 
 
 class Scorer:
     """A feature network, and the real images' features that every row is compared with."""
 
-    def __init__(self, args: Args, device: torch.device) -> None:
+    def __init__(self, args: Args, device: torch.device, statistics: tuple[Tensor, Tensor] | None = None) -> None:
         network, self.name = load_network(args)
         digest = hashlib.sha256()
         for tensor in network.state_dict().values():
@@ -232,6 +244,7 @@ class Scorer:
         self.size = 299 if isinstance(network, Inception) else args.feature_size
         self.args, self.device = args, device
         self.reference: tuple[Tensor, Tensor] | None = None  # features and ball radii
+        self.statistics = statistics  # in their place: only the features' mean and covariance
 
     def features(self, label: str, items: Any, to_images: Callable[[Any], np.ndarray]) -> Tensor:
         """Features of `to_images(items)`, a batch at a time."""
@@ -259,6 +272,10 @@ class Scorer:
         row: dict[str, Any] = {"n_images": len(features)}
         if isinstance(self.network, Inception):
             row["inception_score"], row["inception_score_std"] = inception_score(self.network.logits(features))
+        if self.statistics:
+            found, needed = len(self.statistics[0]), features.shape[1]
+            require(found == needed, f"--real {self.args.real} describes {found} features, not Inception's {needed}")
+            row["fid"] = gaussian_distance(*self.statistics, *fit_gaussian(features))
         if self.reference is None or not compare:
             return row, None
         real, radii = self.reference
@@ -306,7 +323,9 @@ class Run:
         self.variant, self.step, self.args = checkpoint["variant"], checkpoint["step"], checkpoint["args"]
         require(self.variant in ("glis", "r_separate", "r_iterative"), f"{path} is of unknown variant {self.variant}")
         shape = self.args["image_size"], self.args["z_dim"], self.args["width"]
-        self.G, self.R = Generator(*shape, self.args["n_lis"]), Reverser(*shape, centred=self.args["recipe"] == "steady")
+        with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay what they would have been
+            self.G = Generator(*shape, self.args["n_lis"])
+            self.R = Reverser(*shape, centred=self.args["recipe"] == "steady")
         nets = {"generator": self.G} if self.variant == "glis" else {"generator": self.G, "reverser": self.R}
         restore({name: net.to(device).eval() for name, net in nets.items()}, checkpoint, "_ema")
         if self.variant == "r_separate":
@@ -350,9 +369,9 @@ def print_table(rows: list[dict[str, Any]], network: str) -> None:
     table = [["", "images", *titles.values()]]
     table += [[row["label"], str(row["n_images"]), *(cell(row, metric) for metric in titles)] for row in rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    print()
+    say("")
     for label, *cells in table:
-        print(label.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+        say("  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
 
 
 def log_scores(run_dir: str, rows: list[dict[str, Any]], network: str, args: Args) -> None:
@@ -388,11 +407,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except RuntimeError as error:
-        if "out of memory" not in str(error) and "allocate memory" not in str(error):
+        if not re.search("(out of|allocate|not enough) memory", str(error)):
             raise
         sys.exit("error: the device is out of memory; lower --batch-size or --n-samples")
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def expand_paths(args: Args) -> None:
+    args.sources = tuple(map(run_folder, args.sources))
+    for name in "real", "features", "weights", "out", "data_dir":
+        if path := getattr(args, name):
+            setattr(args, name, os.path.expanduser(path))
 
 
 def check_args(args: Args) -> None:
@@ -412,7 +438,7 @@ def check_args(args: Args) -> None:
 
 
 def is_run(source: str) -> bool:
-    return source not in PRESETS and Path(source, "checkpoint.pt").exists()
+    return source not in PRESETS and Path(run_folder(source), "checkpoint.pt").exists()
 
 
 def fill_in(args: Args, runs: list[Run]) -> None:
@@ -424,7 +450,7 @@ def fill_in(args: Args, runs: list[Run]) -> None:
         return values.pop() if values else None
 
     run_size = shared("image_size", "score them separately")
-    size = args.image_size or run_size or own_size(args.sources[0])
+    size = args.image_size or common_size(args, run_size)
     args.image_size = size = size * 2 if len(size) == 1 else size  # (80,) -> (80, 80)
     require(len(size) == 2 and min(size) >= 1 and max(size) <= 1024, f"--image-size must be up to 1024, not {size}")
     require(run_size in (None, size), f"--image-size {size} contradicts the run's {run_size}; leave it out")
@@ -438,37 +464,78 @@ def fill_in(args: Args, runs: list[Run]) -> None:
     if args.data_dir is None:
         args.data_dir = next((run.args["data_dir"] for run in runs if os.path.isdir(run.args["data_dir"])), "data")
     if args.out is None:
-        args.out = os.path.join(args.sources[0] if len(runs) == len(args.sources) == 1 else "", "scores.json")
+        place = args.sources[0] if len(runs) == len(args.sources) == 1 else ""
+        args.out = os.path.join(place, f"scores{truncation_suffix(args)}.json")
     folder = next(parent for parent in Path(args.out).absolute().parents if parent.exists())
     require(folder.is_dir() and os.access(folder, os.W_OK), f"cannot write {args.out}; name another file with --out")
     require(args.real or args.features == "inception", "--features gives no Inception Score, so it needs --real")
     require(runs or args.truncation == 1, "--truncation scales a run's noise, and no source is a run")
 
 
+def common_size(args: Args, run_size: tuple[int, ...] | None) -> tuple[int, ...]:
+    """The runs' size, else the smallest of the sources' own, so that their order does not matter."""
+    sizes = {source: run_size if run_size and is_run(source) else own_size(source) for source in args.sources}
+    sizes = {source: (size * 2)[:2] for source, size in sizes.items()}  # (80,) -> (80, 80)
+    size = run_size or min(sizes.values(), key=by_area)
+    if not run_size and args.real and args.real not in PRESETS and not read_statistics(args):
+        sizes[args.real] = own_size(args.real)
+    if len(set(sizes.values())) > 1:
+        listed = ", ".join(f"{source} {height}x{width}" for source, (height, width) in sizes.items())
+        warn(f"the images differ in size ({listed}); all are fitted to {size[0]}x{size[1]}, which changes the scores")
+    return size
+
+
+def by_area(size: tuple[int, ...]) -> tuple[int, ...]:
+    return math.prod(size), *size
+
+
 def own_size(source: str) -> tuple[int, ...]:
-    """A preset's size, or that of a source's first readable image."""
+    """A preset's size, or the median size of some of a source's images: a stray file does not set it."""
     if source in PRESETS:
         return PRESETS[source]["image_size"]
+    sizes = []
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
             names, open_image = open_images(source, [Path(source)], Path(scratch))
         except Exception as error:
-            raise UserError(f"cannot decode {source}: {error}") from error
-        for name in names:
-            with suppress(Exception):
-                return ImageOps.exif_transpose(open_image(name)).size[::-1]
-    raise UserError(f"{source} has 0 readable images")
+            raise decoding_error(source, [Path(source)], error) from error
+        for index in np.random.default_rng(0).permutation(len(names)):
+            with suppress(Exception):  # named later, when the source is decoded
+                sizes.append(ImageOps.exif_transpose(open_image(names[index])).size[::-1])
+            if len(sizes) == 51:
+                break
+    require(sizes, f"{source} has 0 readable images")
+    return sorted(sizes, key=by_area)[(len(sizes) - 1) // 2]
+
+
+def read_statistics(args: Args) -> tuple[Tensor, Tensor] | None:
+    """The mean and covariance, if --real is an .npz with `mu` and `sigma` and no images, as FID references are."""
+    path = Path(str(args.real))
+    if path.suffix.lower() != ".npz" or not zipfile.is_zipfile(path):
+        return None
+    try:
+        with np.load(path) as file:
+            if not {"mu", "sigma"} <= set(file) or any(array.ndim > 2 for array in file.values()):
+                return None
+            mean, covariance = (torch.from_numpy(file[name].astype(float)) for name in ("mu", "sigma"))
+    except Exception as error:
+        raise decoding_error(str(path), [path], error) from error
+    usable = mean.dim() == 1 and covariance.shape == mean.shape * 2 and (mean + covariance).isfinite().all()
+    require(usable, f"--real {path} needs a finite `mu` of shape (N,) and `sigma` of shape (N, N)")
+    require(args.features == "inception", f"--real {path} holds Inception statistics; --features needs the images")
+    return mean, covariance
 
 
 def load_sets(args: Args, sources: list[str]) -> dict[str, np.ndarray]:
     """Decode the image sets. Only real images are cropped: a generator's output has learnt the crop already."""
     sets, counts = {}, {args.n_samples} if any(map(is_run, args.sources)) else set()
+    say(f"Scoring at {'x'.join(map(str, args.image_size or ()))} px")
     for source in sources:
         crop = (args.crop or None) if source == args.real else PRESETS.get(source, {}).get("crop")
         sets[source] = images = load_images(source, str(args.data_dir), args.image_size or (), crop)
         require(len(images) >= 10, f"{source} has {len(images)} images, and the metrics need at least 10")
         counts.add(min(len(images), args.n_samples))
-        print(f"{source}: {len(images):,} images" + (f", cropped to their central {crop} px" if crop else ""))
+        say(f"{source}: {len(images):,} images" + (f", cropped to their central {crop} px" if crop else ""))
     if min(counts) < 10_000 or len(counts) > 1:
         listed = " and ".join(f"{count:,}" for count in sorted(counts))
         warn(f"with {listed} images the scores are biased; compare them only with scores from the same counts")
@@ -530,8 +597,14 @@ class HuggingFaceModel(nn.Module):
         random = report["missing_keys"]  # transformers fills these with random numbers
         require(all("pooler" in key for key in random), f"it has no weights for {min(random, default='')}")
         processor = AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
-        self.mean = nn.Buffer(torch.tensor(processor.image_mean).view(-1, 1, 1))
-        self.std = nn.Buffer(torch.tensor(processor.image_std).view(-1, 1, 1))
+        normalises = getattr(processor, "do_normalize", False)
+        self.mean = nn.Buffer(torch.tensor(processor.image_mean if normalises else 0.0).view(-1, 1, 1))
+        self.std = nn.Buffer(torch.tensor(processor.image_std if normalises else 1.0).view(-1, 1, 1))
+        for colour in (30, 120, 240), (200, 80, 10):  # a flat picture shows all but the resizing
+            theirs = processor(Image.new("RGB", (size, size), colour), return_tensors="pt")["pixel_values"]
+            ours = (torch.tensor(colour).view(3, 1, 1) / 255 - self.mean) / self.std
+            same = theirs.dim() == 4 and (theirs - ours).abs().amax(1).median() < 0.02
+            require(same, "its processor asks for more than resizing and normalising RGB pixels")
         self.model, self.size = getattr(model, "vision_model", model).float(), size
         if random:
             self.model.pooler = None
@@ -572,7 +645,10 @@ def load_network(args: Args) -> tuple[nn.Module, str]:
     require(find_spec("transformers"), "--features needs the `features` extra: pip install transformers")
     try:
         network = HuggingFaceModel(args.features, args.feature_size).eval()
-        network(torch.zeros(1, 3, 8, 8))
+        probe = torch.arange(192).view(1, 3, 8, 8)
+        first, second = network(probe), network(probe)
+        repeats = (first - second).norm() <= 1e-6 * first.norm()
+        require(repeats, "it gives the same image other features each time, as models that mask at random do")
     except Exception as error:
         reason = str(error).strip().split("\n")[0][:200]
         raise UserError(f"cannot use --features {args.features} at {args.feature_size} px: {reason}") from error
@@ -774,8 +850,8 @@ class SpatialDropout(nn.Dropout2d):
 
 # ---- Devices, checkpoints and pictures ----
 
-RANK, LOCAL_RANK = int(os.environ.get("RANK", 0)), int(os.environ.get("LOCAL_RANK", 0))  # set by torchrun
-WORLD_SIZE = int(os.environ.get("WORLD_SIZE", 1))
+RANK = LOCAL_RANK = 0  # scoring is one process, whatever a launcher left in the environment
+WORLD_SIZE = 1
 FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
 
 
@@ -789,14 +865,22 @@ def pick_device(name: str) -> torch.device:
     except Exception as error:  # each backend has its own kind
         reason = str(error).splitlines()[0][:100]
         raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
+    if device.type == "mps" and torch.__version__ < "2.14":  # torch compares these as versions
+        raise UserError("before torch 2.14, MPS gets these convolutions wrong; update torch, or use --device cpu")
     if device.type == "cuda":
         torch.cuda.set_device(device)
     torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
     return device
 
 
+def run_folder(path: str | Path) -> str:
+    """A run may be named from ~, and by its checkpoint.pt."""
+    path = os.path.expanduser(path)
+    return str(Path(path).parent) if Path(path).name == "checkpoint.pt" and not os.path.isdir(path) else path
+
+
 def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
-    path = Path(run_dir) / "checkpoint.pt"
+    path = Path(run_folder(run_dir), "checkpoint.pt")
     require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
     with open(path, "rb") as file:
         try:
@@ -885,6 +969,8 @@ DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
     ("cats", "CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2", "https://archive.org/download/CAT_DATASET/"),
 ]  # fmt: skip
 ARRAY_PRESETS = ("cifar10", "mnist", "fashion-mnist")
+TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+NAME_ONE = "name one run, or a folder of images alone"
 STALL_SECONDS = 60
 MAX_PIXELS = 100_000_000
 UNREADABLE = (".heic", ".heif", ".jxl", ".raw", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
@@ -892,7 +978,7 @@ SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".bmp", ".gif", 
 
 
 def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> None:
-    print(f"Downloading {url}", flush=True)
+    say(f"Downloading {url}")
     digest = hashlib.new(algorithm, usedforsecurity=False)
     try:
         with urllib.request.urlopen(url, timeout=STALL_SECONDS) as response, written_whole(path) as file:
@@ -910,18 +996,19 @@ def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> Non
 def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     """The folder or files that hold a dataset, downloaded only if they are not there."""
     if dataset not in PRESETS:
-        require(dataset and Path(dataset).exists(), f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}")
+        problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
+        require(dataset and Path(dataset).exists(), f"{problem}; say where the images are with --dataset")
         return [Path(dataset)]
-    for place in ALREADY_THERE.get(dataset, []):
-        if (data_dir / place).exists():
-            return [data_dir / place]
+    for place in (data_dir / name for name in ALREADY_THERE.get(dataset, [])):
+        if place.is_file() or (place / "data_batch_1").exists() or (place.is_dir() and list_images(place)):
+            return [place]
     if dataset not in ARRAY_PRESETS and (data_dir / dataset).is_dir() and list_images(data_dir / dataset):
         return [data_dir / dataset]
     require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
     for preset, name, md5, site in DOWNLOADS:
         if preset == dataset and not (data_dir / name).exists():
             if dataset == "celeba":
-                print("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
+                say("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
             download(site + Path(name).name, data_dir / name, md5)
     return [data_dir / name for preset, name, _, _ in DOWNLOADS if preset == dataset]
 
@@ -934,6 +1021,7 @@ def is_image(name: str) -> bool:
 def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
     names, above = [], (*above, folder.resolve())
+    require(not (folder / "checkpoint.pt").exists(), f"{folder} is a run, and its figures are no data; {NAME_ONE}")
     for entry in os.scandir(folder):
         if entry.is_dir():
             if not entry.name.startswith(".") and Path(entry).resolve() not in above:
@@ -997,17 +1085,22 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
     if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
         array = open_array(dataset, source, scratch)
         return range(len(array)), lambda index: Image.fromarray(array[index])
-    if source.suffix == ".tgz":
-        shutil.unpack_archive(source, scratch, filter="data")  # the filter refuses to write outside the folder
+    if source.name.lower().endswith(TAR_SUFFIXES) and source.is_file():
+        shutil.unpack_archive(source, scratch, "tar", filter="data")  # the filter refuses to write outside the folder
         source = scratch
     elif is_image(source.name) and source.is_file():
         return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
     elif not source.is_dir():
-        require(all(map(zipfile.is_zipfile, sources)), "it is not a folder, an .npy, an .npz or a whole .zip")
+        require(all(map(zipfile.is_zipfile, sources)), "it is not a folder, a .tar, an .npy, an .npz or a whole .zip")
         archives = {name: archive for archive in map(zipfile.ZipFile, sources) for name in archive.namelist()}
+        require(all(Path(name).name != "checkpoint.pt" for name in archives), f"it holds a run; {NAME_ONE}")
+    one_at_a_time = threading.Lock()  # threads that share a ZipFile race in early Python 3.12 and 3.13
 
     def read(name: str) -> bytes:
-        return (source / name).read_bytes() if source.is_dir() else archives[name].read(name)
+        if source.is_dir():
+            return (source / name).read_bytes()
+        with one_at_a_time:
+            return archives[name].read(name)
 
     def open_file(name: str) -> Image.Image:
         require(not name.lower().endswith(UNREADABLE), "convert HEIC and raw files to JPEG or PNG")
@@ -1044,7 +1137,7 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
             return load(name).tobytes()
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
             reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
-            sys.stderr.write(f"\rskipped {name!r}: {reason}\n")
+            say(f"\rskipped {name!r}: {reason}\n", end="", stream=sys.stderr)  # in one piece, among threads
             return b""
 
     header, count = {"descr": "|u1", "fortran_order": False}, 0
@@ -1061,11 +1154,12 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
     if count < len(names):
-        print(f"skipped {len(names) - count} of {len(names)} files", file=sys.stderr)
+        say(f"skipped {len(names) - count} of {len(names)} files", stream=sys.stderr)
 
 
 def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | None) -> np.ndarray:
     """A dataset as a mapped uint8 array of shape (N, H, W, 3)."""
+    dataset, data_dir = os.path.expanduser(dataset), os.path.expanduser(data_dir)
     sources, folder = find_sources(dataset, Path(data_dir)), Path(data_dir).resolve()
     inside = any(folder.is_relative_to(source.resolve()) for source in sources)
     require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
@@ -1078,12 +1172,26 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
-                # On a shared disk, another machine may have finished first and swept away this one's file.
-                require(cache.exists(), f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}")
+                if not cache.exists():  # on a shared disk, another machine may have finished first
+                    raise decoding_error(dataset, sources, error) from error
     try:
-        return np.load(cache, mmap_mode="r")
+        data = np.load(cache, mmap_mode="r")
     except (ValueError, EOFError) as error:
         raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
+    some = data[:: math.ceil(len(data) / 100)]
+    darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
+    if brightest - darkest <= 64:
+        cause = "16-bit files that hold 12-bit data look like this; stretch them to the full range"
+        warn(f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255. {cause}")
+    return data
+
+
+def decoding_error(dataset: str, sources: list[Path], error: Exception) -> UserError:
+    for source in filter(Path.is_file, sources):
+        with open(source, "rb") as file:
+            if re.search(rb"(?i)<!doctype|<html|<\?xml", file.read(100)):
+                return UserError(f"{source} is a web page, saved by a failed download; delete it and fetch it again")
+    return UserError(f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}")
 
 
 # ---- Errors, progress and safe files ----
@@ -1098,8 +1206,27 @@ def require(condition: object, message: str) -> None:
         raise UserError(message)
 
 
+def say(text: str, end: str = "\n", stream: Any = None) -> None:
+    """Print, come what may: a closed pipe, or a character that the terminal lacks, never ends the work."""
+    stream = stream or sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end=end, file=stream, flush=True)
+    except (OSError, ValueError):
+        with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())  # or Python tries once more at its exit, and fails
+
+
+def is_terminal(stream: Any) -> bool:
+    with suppress(AttributeError, ValueError):  # it may be None, or closed
+        return stream.isatty()
+    return False
+
+
 def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if LOCAL_RANK == 0:
+        start = "\n" if is_terminal(sys.stderr) and Progress.open_line else ""
+        say(f"{start}warning: {message}", stream=sys.stderr)
 
 
 def check_depth(depth: int | None, n_lis: int) -> None:
@@ -1123,22 +1250,34 @@ def count_halvings(size: Sequence[int]) -> int:
 class Progress:
     """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
 
+    open_line = False  # whether the cursor stands at the end of one
+
     def __init__(self, label: str, total: int, start: int = 0) -> None:
         self.label, self.total, self.start = label, total, start
         self.began = self.shown = time.monotonic()
 
     def show(self, done: int, note: str = "", last: bool = False) -> None:
-        now, terminal = time.monotonic(), sys.stdout.isatty()
+        now, terminal = time.monotonic(), is_terminal(sys.stdout)
         last = last or done == self.total
-        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
-        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
+        ending = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
+        if LOCAL_RANK == 0 and (ending or now - self.shown > (0.2 if terminal else 10)):
             self.shown = now
             left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
             line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
             if terminal:
                 columns = shutil.get_terminal_size().columns - 1
                 line = f"\r{line:{columns}.{columns}}"
-            print(line, end="\n" if last or not terminal else "", flush=True)
+            Progress.open_line = terminal and not last
+            say(line, end="" if Progress.open_line else "\n")
+
+
+def replace_patiently(source: Path, target: Path) -> None:
+    """Windows refuses to replace a file while anyone reads it, as the scorer does with a live run."""
+    for _ in range(100):
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(0.1)
+    os.replace(source, target)
 
 
 @contextmanager
@@ -1152,7 +1291,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
-            os.replace(temporary, path)
+            replace_patiently(temporary, path)
         for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
             with suppress(OSError):
                 leftover.unlink()

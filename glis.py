@@ -1,7 +1,8 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = [
-#     "torch>=2.14", "torchvision>=0.29", "tyro>=1.0", "tensorboard>=2.20", "numpy>=2.0",
+#     "torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
+#     "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0",
 # ]
 # ///
 """G-LIS: a GAN that moves each noise vector away from the places where it fails.
@@ -96,6 +97,8 @@ class Args:
     recipe: Literal["steady", "paper"] = "steady"
     """steady halves G's rate and centres the pixels that the other networks see; paper does
     neither, and on photographs its D can fall behind G until it only guesses"""
+    keep: int = 10
+    """earlier checkpoints to keep, spread evenly over the run"""
 
 
 # ---- The networks. The shapes in comments are those of 80 px and width 64. ----
@@ -411,12 +414,15 @@ import copy
 import glob
 import gzip
 import hashlib
+import inspect
 import io
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
+import sqlite3
 import sys
 import tempfile
 import textwrap
@@ -427,7 +433,7 @@ import uuid
 import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
 from datetime import datetime, timedelta
 from functools import partial
 from http.client import HTTPException
@@ -444,6 +450,7 @@ from torchvision.datasets import CIFAR10
 VARIANT = "glis"
 ARCHITECTURE = ("image_size", "z_dim", "width", "n_lis")  # fixed for the life of a run
 OWN_LIMITS = {"n_lis": (0, 64), "lambda_r": (0, 100)}
+COLLAPSE = 0.5, 300  # a similarity loss, and steps above it; a healthy one is 0.1 or less
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
 SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=2000)
@@ -521,6 +528,9 @@ class Draw:
 
 # ---- The logbook: curves, pictures, checkpoints, signals and ranks, each when it is due ----
 
+OTHER_SIGNALS = ("SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGBREAK")
+GAN_SETTINGS = ("dataset", "crop", "flip", "lr", "lr_drop_step", "lr_drop_factor")
+
 
 class Logbook:
     """All that happens around the training loop. Under torchrun, only the first process writes."""
@@ -529,8 +539,10 @@ class Logbook:
         self, args: Args, parts: dict[str, Any], device: torch.device, resumed: dict[str, Any], n_images: int
     ) -> None:
         self.args, self.parts, self.device, self.n_images = args, parts, device, n_images
-        self.step = steps_done(args, resumed)
+        self.resumed, self.run_dir = resumed, Path(str(args.run_dir))
+        self.step = self.first_step = steps_done(args, resumed)
         self.history: list[dict[str, Tensor]] = []  # the losses since the curves' last point
+        self.health = Health()
         self.note = ""  # on the progress line
         self.interrupted = False
 
@@ -538,6 +550,10 @@ class Logbook:
         with ExitStack() as stack:
             self.told_to_stop = stack.enter_context(stop_requests())
             if RANK == 0:
+                stack.enter_context(locked(self.run_dir, self.resumed.get("step")))
+                if self.resumed:
+                    self.take_up()
+            if RANK == 0 and (self.step < last_step(self.args) or not self.resumed):
                 hardware = f"{self.device} in {'bf16' if self.parts['discriminator'].dtype else 'fp32'}"
                 self.writer = stack.enter_context(open_run(self.args, self.parts, self.step, hardware, self.n_images))
             self.stack = stack.pop_all()
@@ -548,7 +564,31 @@ class Logbook:
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self.stack.close()
         if RANK == 0 and not failure:
-            close_run(self.args, self.averaged(self.step), self.device, finished=self.step == last_step(self.args))
+            for problem in self.health.problems:
+                warn(problem)
+            verdict = "The run ended in trouble." if self.health.problems else "Done."
+            if self.step == self.first_step:
+                verdict = f"Nothing to train: the run is at step {self.step} of {self.step}; raise --steps to go on."
+            finished = self.step == last_step(self.args)
+            close_run(self.args, self.averaged(self.step), self.device, finished, verdict)
+
+    def take_up(self) -> None:
+        """Name each setting that differs from the run's, and keep what the run has reached under the old ones."""
+        args, saved = self.args, saved_settings(self.resumed)
+        changed = [name for name in saved if getattr(args, name) != saved[name]]
+        finished = self.step == last_step(args)
+        for name in changed:
+            too_late = finished or (self.step >= args.steps and name in GAN_SETTINGS)
+            if too_late and not name.endswith("steps"):
+                warn(f"{flag_of(name)} {getattr(args, name)} is ignored: the steps that would use it are done")
+                setattr(args, name, saved[name])
+            else:
+                say(f"{flag_of(name)} changes from {saved[name]} to {getattr(args, name)}")
+        if args.init_from:
+            warn(f"--init-from is ignored: {self.run_dir} continues from its own checkpoint")
+        at_risk = changed or not (self.run_dir / "checkpoints").exists()
+        if args.keep and at_risk and not finished and self.resumed["step"] > 0:
+            keep_checkpoint(self.run_dir, self.resumed["step"])
 
     def steps_until(self, last: int) -> Iterator[int]:
         """The steps still to do. They end early, just after a save, if the run is told to stop."""
@@ -569,12 +609,17 @@ class Logbook:
         as_tensor = partial(torch.as_tensor, dtype=torch.float32, device=self.device)
         self.history.append({name: as_tensor(loss).detach() for name, loss in losses.items()})
         self.interrupted = self.told_to_stop()
+        if step <= self.args.steps:  # while D trains
+            self.health.watch(step, self.history[-1], self.d_gain)
         if self.is_due(step, self.args.log_every):
             self.write_curves(step, lr)
         if self.is_due(step, self.args.sample_every) and RANK == 0:
             write_progress(self.averaged(step), self.args, self.device, self.writer, step)
-        if self.is_due(step, self.args.save_every) or self.interrupted:
+        keep = self.args.keep > 0 and self.is_due(step, math.ceil(last_step(self.args) / self.args.keep))
+        if self.is_due(step, self.args.save_every) or keep or self.interrupted:
             self.save(step)
+        if keep and RANK == 0:
+            keep_checkpoint(self.run_dir, step)
         self.progress.show(step, self.note, last=self.interrupted)
 
     def write_curves(self, step: int, lr: float) -> None:
@@ -596,7 +641,47 @@ class Logbook:
             mean_losses(self.history, step)  # refuses losses that are not finite
         if RANK == 0:
             self.writer.flush()
-            save_checkpoint(Path(str(self.args.run_dir)), self.parts, self.args, step)
+            save_checkpoint(self.run_dir, self.parts, self.args, step)
+
+
+class Health:
+    """Notices the three ways in which a GAN dies while its losses stay finite."""
+
+    EVERY = 100  # steps between two looks
+
+    def __init__(self) -> None:
+        self.history: list[dict[str, Tensor]] = []
+        self.guessing = self.winning = self.collapsed = 0  # for how many steps on end
+        self.problems: list[str] = []  # at the last look
+        self.said: set[str] = set()
+
+    def watch(self, step: int, losses: dict[str, Tensor], d_gain: Callable[[], float]) -> None:
+        self.history.append(losses)
+        if len(self.history) == self.EVERY:
+            self.judge(mean_losses(self.history, step), d_gain())
+            self.history = []
+
+    def judge(self, means: dict[str, float], gain: float) -> None:
+        def over_stages(term: str) -> float:
+            values = [value for name, value in means.items() if name.startswith(term)]
+            return sum(values) / len(values) if values else math.nan
+
+        d_loss = over_stages("d_real") + over_stages("d_fake")  # guessing costs 2 log 2 = 1.386
+        self.guessing = self.guessing + self.EVERY if d_loss > 1.36 else 0
+        self.winning = self.winning + self.EVERY if d_loss < 0.02 else 0
+        self.collapsed = self.collapsed + self.EVERY if over_stages("similarity") > COLLAPSE[0] else 0
+
+        self.problems = []
+        if self.guessing >= 1000 and gain < 0.75:
+            self.problems.append("D has long been guessing; start again with --recipe steady and a lower --lr")
+        if self.winning >= 300:
+            self.problems.append("D has won outright; go back to a kept checkpoint with a lower --lr or more images")
+        if self.collapsed >= COLLAPSE[1]:
+            self.problems.append("the similarity loss shows a collapse; start again with a higher --lambda-r")
+        for problem in self.problems:
+            if problem not in self.said:
+                warn(problem)
+                self.said.add(problem)
 
 
 class Losses(dict[str, Any]):
@@ -630,7 +715,7 @@ def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed
 
 @contextmanager
 def stop_requests() -> Iterator[Callable[[], bool]]:
-    """Turn Ctrl-C and SIGTERM into a question, asked after each step: has any process been told to stop?"""
+    """Turn a signal to stop into a question, asked after each step: has any process been told to stop?"""
     received: list[bool] = []
 
     def told_to_stop() -> bool:
@@ -639,10 +724,13 @@ def stop_requests() -> Iterator[Callable[[], bool]]:
             dist.all_reduce(votes)
         return bool(votes)
 
+    others = [getattr(signal, name) for name in OTHER_SIGNALS if hasattr(signal, name)]
+    fatal = [number for number in others if signal.getsignal(number) == signal.SIG_DFL]  # nohup ignores SIGHUP
+    in_main_thread = threading.current_thread() is threading.main_thread()  # no other may handle signals
     with ExitStack() as stack:
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in [signal.SIGINT, signal.SIGTERM, *fatal] if in_main_thread else []:
             previous = signal.signal(number, lambda *_: received.append(True))
-            stack.callback(signal.signal, number, previous)
+            stack.callback(signal.signal, number, previous or signal.SIG_DFL)
         yield told_to_stop
 
 
@@ -652,35 +740,61 @@ def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_imag
     sizes = [f"{name} {sum(p.numel() for p in parts[name].parameters()):,}" for name in trained]
     source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
     crop = f" from their central {args.crop}" if args.crop and n_images else ""
-    print(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
-    print(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}", flush=True)
+    say(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
+    say(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}")
     if step == 0:  # from here on, --run-dir alone knows the settings
         save_checkpoint(Path(str(args.run_dir)), parts, args, step)
     writer = SummaryWriter(args.run_dir, purge_step=step + 1)  # hides what a killed run logged past its checkpoint
-    writer.add_text("settings", textwrap.indent(json.dumps(asdict(args), indent=1, ensure_ascii=False), "    "), step)
+    settings = json.dumps(asdict(args), indent=1, ensure_ascii=False).encode(errors="backslashreplace").decode()
+    writer.add_text("settings", textwrap.indent(settings, "    "), step)
     return writer
 
 
-def close_run(args: Args, nets: dict[str, Any], device: torch.device, finished: bool) -> None:
+def close_run(args: Args, nets: dict[str, Any], device: torch.device, finished: bool, verdict: str = "Done.") -> None:
     """Name the picture to open and the next command."""
     run_dir = Path(str(args.run_dir))
-    script = [Path(sys.argv[0]).as_posix()] if __name__ == "__main__" else ["-m", VARIANT]
+    script = [Path(sys.argv[0]).as_posix()] if __name__ == "__main__" else ["-m", __name__]
     flags = ["--run-dir", run_dir.as_posix()] + (["--device", args.device] if args.device != "auto" else [])
-    launcher = [Path(sys.orig_argv[0]).as_posix()]
+    launcher = ["python" if shutil.which("python") == sys.executable else sys.executable]
     if finished:
         write_figures(nets, args, device, run_dir / "figures")
-        print(f"Done. Open {run_dir / 'figures' / 'stages.png'}")
-        print(f"Next: {shlex.join([*launcher, *script, *flags, '--sample', '64'])}")
+        say(f"{verdict} Open {run_dir / 'figures' / 'stages.png'}")
+        say(f"Next: {command_line(*launcher, *script, *flags, '--sample', '64')}")
     else:
         if WORLD_SIZE > 1:
             launcher = ["torchrun", "--nproc-per-node", os.environ.get("LOCAL_WORLD_SIZE", "1")]
-        print(f"Stopped and saved. Continue with: {shlex.join([*launcher, *script, *flags])}")
+        say(f"Stopped and saved. Continue with: {command_line(*launcher, *script, *flags)}")
+
+
+def command_line(*words: str) -> str:
+    if sys.platform == "win32":  # cmd.exe knows double quotes alone
+        return " ".join(word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"' for word in words)
+    return shlex.join(words)
 
 
 # ---- Setting up: the device, the networks, the images and the other processes ----
 
-RANK, LOCAL_RANK = int(os.environ.get("RANK", 0)), int(os.environ.get("LOCAL_RANK", 0))  # set by torchrun
-WORLD_SIZE = int(os.environ.get("WORLD_SIZE", 1))
+
+def from_launcher(name: str) -> int:
+    text = os.environ.get(name, "").strip()
+    return int(text) if text.isdecimal() else 0
+
+
+WORLD_SIZE = max(from_launcher("WORLD_SIZE"), 1)  # set by torchrun
+RANK = from_launcher("RANK") if WORLD_SIZE > 1 else 0  # a lone process is the first, whatever was left over
+LOCAL_RANK = from_launcher("LOCAL_RANK") if WORLD_SIZE > 1 else 0
+
+
+def join_processes() -> None:
+    remedy = "start with torchrun, or unset WORLD_SIZE"
+    require(RANK < WORLD_SIZE, f"RANK={RANK} is not below WORLD_SIZE={WORLD_SIZE}; {remedy}")
+    has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
+    if "TORCHELASTIC_RUN_ID" not in os.environ:  # not torchrun's, so perhaps left over, and nobody will come
+        say(f"Waiting for the other processes of WORLD_SIZE={WORLD_SIZE}")
+    try:
+        dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
+    except ValueError as error:  # it names the variable that is missing
+        raise UserError(f"{error}; {remedy}") from error
 
 
 def pick_device(name: str) -> torch.device:
@@ -693,6 +807,8 @@ def pick_device(name: str) -> torch.device:
     except Exception as error:  # each backend has its own kind
         reason = str(error).splitlines()[0][:100]
         raise UserError(f"--device {name} is not available ({reason}); try --device cpu") from error
+    if device.type == "mps" and torch.__version__ < "2.14":  # torch compares these as versions
+        raise UserError("before torch 2.14, MPS gets these convolutions wrong; update torch, or use --device cpu")
     if device.type == "cuda":
         torch.cuda.set_device(device)
     torch.backends.cudnn.allow_tf32 = False  # or a GPU's float32 convolutions keep only three digits
@@ -708,7 +824,9 @@ def use_fast_path(net: nn.Module, args: Args, device: torch.device) -> str:
         torch.backends.cudnn.benchmark = True  # shapes never change, so autotuning pays
         has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
-        has_bf16 = device.type == "cpu" and any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16")))
+        has_bf16 = device.type == "cpu" and (
+            torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        )
     bf16 = args.precision == "bf16" or (args.precision == "auto" and has_bf16)
     convolutional: Any = net.decoder if isinstance(net, Generator) else net
     convolutional.dtype = torch.bfloat16 if bf16 else None
@@ -758,17 +876,17 @@ def before_each_update(optimizer: Optimizer, *_: object) -> None:
 
 
 def images_to_train_on(args: Args, resumed: dict[str, Any]) -> np.ndarray:
-    return load_training_images(args)
+    return np.empty(0) if resumed.get("step") == args.steps else load_training_images(args)  # a finished run needs none
 
 
 def load_training_images(args: Args) -> np.ndarray:
     """One process per machine builds the cache while the others wait."""
-    if WORLD_SIZE > 1:
-        everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # decoding can take hours
-        if LOCAL_RANK == 0:
-            load_images(args.dataset, args.data_dir, args.image_size, args.crop)
-        dist.barrier(everyone)
+    everyone: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365)) if WORLD_SIZE > 1 else None
+    if LOCAL_RANK > 0:
+        dist.barrier(everyone)  # decoding can take hours
     data = load_images(args.dataset, args.data_dir, args.image_size, args.crop)
+    if LOCAL_RANK == 0 and WORLD_SIZE > 1:
+        dist.barrier(everyone)
     run_dir, sources = Path(str(args.run_dir)).resolve(), find_sources(args.dataset, Path(args.data_dir))
     if any(run_dir.is_relative_to(source.resolve()) for source in sources):  # it would train on its own pictures
         raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
@@ -781,7 +899,9 @@ def load_training_images(args: Args) -> np.ndarray:
 def from_first_process(value: Any) -> Any:
     box = [value]
     if WORLD_SIZE > 1:
-        dist.broadcast_object_list(box, device=torch.device("cpu"), src=0, weights_only=True)
+        is_newer = "weights_only" in inspect.signature(dist.broadcast_object_list).parameters
+        options: dict[str, Any] = {"weights_only": True} if is_newer else {}
+        dist.broadcast_object_list(box, device=torch.device("cpu"), src=0, **options)
     return box[0]
 
 
@@ -790,8 +910,14 @@ def from_first_process(value: Any) -> Any:
 FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
 
 
+def run_folder(path: str | Path) -> str:
+    """A run may be named from ~, and by its checkpoint.pt."""
+    path = os.path.expanduser(path)
+    return str(Path(path).parent) if Path(path).name == "checkpoint.pt" and not os.path.isdir(path) else path
+
+
 def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
-    path = Path(run_dir) / "checkpoint.pt"
+    path = Path(run_folder(run_dir), "checkpoint.pt")
     require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
     with open(path, "rb") as file:
         try:
@@ -837,6 +963,33 @@ def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int)
         raise UserError(f"could not save in {run_dir} ({error}); any earlier checkpoint is whole") from error
 
 
+def keep_checkpoint(run_dir: Path, step: int) -> None:
+    """Copy the checkpoint into a run folder of its own. Nothing that was kept is ever replaced."""
+    content = (run_dir / "checkpoint.pt").read_bytes()
+    path = run_dir / "checkpoints" / f"{step:07d}" / "checkpoint.pt"
+    while path.exists() and path.read_bytes() != content:  # the run went back, and is at this step again
+        path = path.parent.with_name(f"{path.parent.name}_again") / path.name
+    with written_whole(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def locked(run_dir: Path, step: int | None) -> Iterator[None]:
+    """Refuse a second training in a folder. SQLite's lock works on every system, and ends with its process."""
+    run_dir.mkdir(parents=True, exist_ok=True)
+    taken = f"another training is using {run_dir}; stop it, or name another --run-dir"
+    with ExitStack() as stack:
+        try:
+            lock = stack.enter_context(closing(sqlite3.connect(run_dir / ".lock", timeout=0.2)))
+            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            require(error.sqlite_errorcode != sqlite3.SQLITE_BUSY, taken)
+            warn(f"cannot lock {run_dir} ({error}), so take care not to train twice in it")
+        if (run_dir / "checkpoint.pt").exists():  # one may have come and gone while the images were loading
+            require(read_checkpoint(run_dir)["step"] == step, taken)
+        yield
+
+
 def require_finite(values: list[float], step: int) -> None:
     remedy = "The last good checkpoint is untouched; continue from it with a lower --lr"
     require(all(map(math.isfinite, values)), f"a loss or weight is not finite (NaN or inf) by step {step}.\n{remedy}")
@@ -845,17 +998,24 @@ def require_finite(values: list[float], step: int) -> None:
 def load_averaged(checkpoint: dict[str, Any], args: Args, device: torch.device | str) -> dict[str, Any]:
     """The averaged weights of the networks that make images."""
     args = replace(args, recipe=saved_settings(checkpoint).get("recipe", args.recipe))  # the weights fit no other
-    nets = {name: net for name, net in build_networks(args).items() if name != "discriminator"}
+    with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay what they would have been
+        nets = {name: net for name, net in build_networks(args).items() if name != "discriminator"}
     restore(nets, checkpoint, "_ema")
     return {name: net.to(device).eval().requires_grad_(False) for name, net in nets.items()}
 
 
 def load_sampler(run_dir: str | Path, device: torch.device | str = "cpu") -> Callable[[Tensor], list[Tensor]]:
-    """Open a run as a function: z -> [images of stage 0, ..., images of stage N]."""
+    """Open a run as a function: z -> [images of stage 0, ..., images of stage N]. Its `z_dim` is z's length."""
     checkpoint = read_checkpoint(run_dir, VARIANT)
     args = Args(**saved_settings(checkpoint))
     nets = load_averaged(checkpoint, args, device)
-    return lambda z: [render(nets, moved) for moved in stage_noise(nets, z.to(device), args)]
+
+    def sampler(z: Tensor) -> list[Tensor]:
+        require(z.shape[1:] == (args.z_dim,), f"this run takes noise of shape (N, {args.z_dim}), not {tuple(z.shape)}")
+        return [render(nets, moved) for moved in stage_noise(nets, z.to(device, torch.float32), args)]
+
+    sampler.z_dim = args.z_dim  # type: ignore[attr-defined]
+    return sampler
 
 
 # ---- Pictures and sampling ----
@@ -967,8 +1127,8 @@ def sample(args: Args, checkpoint: dict[str, Any]) -> None:
     write_figures(nets, args, device, run_dir / "figures")
     with SummaryWriter(str(run_dir)) as writer:
         log_noise(nets, args, device, writer, checkpoint["step"])
-    print(f"Wrote {args.sample} images to {run_dir / 'samples'} and the figures to {run_dir / 'figures'}")
-    print(f"Curves and noise vectors: {shlex.join(['tensorboard', '--logdir', run_dir.as_posix()])}")
+    say(f"Wrote {args.sample} images to {run_dir / 'samples'} and the figures to {run_dir / 'figures'}")
+    say(f"Curves and noise vectors: {command_line('tensorboard', '--logdir', run_dir.as_posix())}")
 
 
 # ---- Data: decode every image once into a uint8 array on disk, then map that array ----
@@ -996,6 +1156,8 @@ DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
     ("cats", "CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2", "https://archive.org/download/CAT_DATASET/"),
 ]  # fmt: skip
 ARRAY_PRESETS = ("cifar10", "mnist", "fashion-mnist")
+TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+NAME_ONE = "name one run, or a folder of images alone"
 STALL_SECONDS = 60
 MAX_PIXELS = 100_000_000
 UNREADABLE = (".heic", ".heif", ".jxl", ".raw", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
@@ -1003,7 +1165,7 @@ SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".bmp", ".gif", 
 
 
 def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> None:
-    print(f"Downloading {url}", flush=True)
+    say(f"Downloading {url}")
     digest = hashlib.new(algorithm, usedforsecurity=False)
     try:
         with urllib.request.urlopen(url, timeout=STALL_SECONDS) as response, written_whole(path) as file:
@@ -1021,18 +1183,19 @@ def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> Non
 def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     """The folder or files that hold a dataset, downloaded only if they are not there."""
     if dataset not in PRESETS:
-        require(dataset and Path(dataset).exists(), f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}")
+        problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
+        require(dataset and Path(dataset).exists(), f"{problem}; say where the images are with --dataset")
         return [Path(dataset)]
-    for place in ALREADY_THERE.get(dataset, []):
-        if (data_dir / place).exists():
-            return [data_dir / place]
+    for place in (data_dir / name for name in ALREADY_THERE.get(dataset, [])):
+        if place.is_file() or (place / "data_batch_1").exists() or (place.is_dir() and list_images(place)):
+            return [place]
     if dataset not in ARRAY_PRESETS and (data_dir / dataset).is_dir() and list_images(data_dir / dataset):
         return [data_dir / dataset]
     require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
     for preset, name, md5, site in DOWNLOADS:
         if preset == dataset and not (data_dir / name).exists():
             if dataset == "celeba":
-                print("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
+                say("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
             download(site + Path(name).name, data_dir / name, md5)
     return [data_dir / name for preset, name, _, _ in DOWNLOADS if preset == dataset]
 
@@ -1045,6 +1208,7 @@ def is_image(name: str) -> bool:
 def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
     names, above = [], (*above, folder.resolve())
+    require(not (folder / "checkpoint.pt").exists(), f"{folder} is a run, and its figures are no data; {NAME_ONE}")
     for entry in os.scandir(folder):
         if entry.is_dir():
             if not entry.name.startswith(".") and Path(entry).resolve() not in above:
@@ -1108,17 +1272,22 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
     if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
         array = open_array(dataset, source, scratch)
         return range(len(array)), lambda index: Image.fromarray(array[index])
-    if source.suffix == ".tgz":
-        shutil.unpack_archive(source, scratch, filter="data")  # the filter refuses to write outside the folder
+    if source.name.lower().endswith(TAR_SUFFIXES) and source.is_file():
+        shutil.unpack_archive(source, scratch, "tar", filter="data")  # the filter refuses to write outside the folder
         source = scratch
     elif is_image(source.name) and source.is_file():
         return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
     elif not source.is_dir():
-        require(all(map(zipfile.is_zipfile, sources)), "it is not a folder, an .npy, an .npz or a whole .zip")
+        require(all(map(zipfile.is_zipfile, sources)), "it is not a folder, a .tar, an .npy, an .npz or a whole .zip")
         archives = {name: archive for archive in map(zipfile.ZipFile, sources) for name in archive.namelist()}
+        require(all(Path(name).name != "checkpoint.pt" for name in archives), f"it holds a run; {NAME_ONE}")
+    one_at_a_time = threading.Lock()  # threads that share a ZipFile race in early Python 3.12 and 3.13
 
     def read(name: str) -> bytes:
-        return (source / name).read_bytes() if source.is_dir() else archives[name].read(name)
+        if source.is_dir():
+            return (source / name).read_bytes()
+        with one_at_a_time:
+            return archives[name].read(name)
 
     def open_file(name: str) -> Image.Image:
         require(not name.lower().endswith(UNREADABLE), "convert HEIC and raw files to JPEG or PNG")
@@ -1155,7 +1324,7 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
             return load(name).tobytes()
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
             reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
-            sys.stderr.write(f"\rskipped {name!r}: {reason}\n")
+            say(f"\rskipped {name!r}: {reason}\n", end="", stream=sys.stderr)  # in one piece, among threads
             return b""
 
     header, count = {"descr": "|u1", "fortran_order": False}, 0
@@ -1172,11 +1341,12 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
     if count < len(names):
-        print(f"skipped {len(names) - count} of {len(names)} files", file=sys.stderr)
+        say(f"skipped {len(names) - count} of {len(names)} files", stream=sys.stderr)
 
 
 def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | None) -> np.ndarray:
     """A dataset as a mapped uint8 array of shape (N, H, W, 3)."""
+    dataset, data_dir = os.path.expanduser(dataset), os.path.expanduser(data_dir)
     sources, folder = find_sources(dataset, Path(data_dir)), Path(data_dir).resolve()
     inside = any(folder.is_relative_to(source.resolve()) for source in sources)
     require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
@@ -1189,12 +1359,26 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
-                # On a shared disk, another machine may have finished first and swept away this one's file.
-                require(cache.exists(), f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}")
+                if not cache.exists():  # on a shared disk, another machine may have finished first
+                    raise decoding_error(dataset, sources, error) from error
     try:
-        return np.load(cache, mmap_mode="r")
+        data = np.load(cache, mmap_mode="r")
     except (ValueError, EOFError) as error:
         raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
+    some = data[:: math.ceil(len(data) / 100)]
+    darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
+    if brightest - darkest <= 64:
+        cause = "16-bit files that hold 12-bit data look like this; stretch them to the full range"
+        warn(f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255. {cause}")
+    return data
+
+
+def decoding_error(dataset: str, sources: list[Path], error: Exception) -> UserError:
+    for source in filter(Path.is_file, sources):
+        with open(source, "rb") as file:
+            if re.search(rb"(?i)<!doctype|<html|<\?xml", file.read(100)):
+                return UserError(f"{source} is a web page, saved by a failed download; delete it and fetch it again")
+    return UserError(f"cannot decode {', '.join(map(str, sources)) or dataset}: {error}")
 
 
 # ---- Errors, progress and safe files ----
@@ -1209,8 +1393,27 @@ def require(condition: object, message: str) -> None:
         raise UserError(message)
 
 
+def say(text: str, end: str = "\n", stream: Any = None) -> None:
+    """Print, come what may: a closed pipe, or a character that the terminal lacks, never ends the work."""
+    stream = stream or sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end=end, file=stream, flush=True)
+    except (OSError, ValueError):
+        with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())  # or Python tries once more at its exit, and fails
+
+
+def is_terminal(stream: Any) -> bool:
+    with suppress(AttributeError, ValueError):  # it may be None, or closed
+        return stream.isatty()
+    return False
+
+
 def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if LOCAL_RANK == 0:
+        start = "\n" if is_terminal(sys.stderr) and Progress.open_line else ""
+        say(f"{start}warning: {message}", stream=sys.stderr)
 
 
 def check_depth(depth: int | None, n_lis: int) -> None:
@@ -1234,22 +1437,34 @@ def count_halvings(size: Sequence[int]) -> int:
 class Progress:
     """One line that rewrites itself on a terminal; elsewhere, a plain line every ten seconds. Quick jobs are silent."""
 
+    open_line = False  # whether the cursor stands at the end of one
+
     def __init__(self, label: str, total: int, start: int = 0) -> None:
         self.label, self.total, self.start = label, total, start
         self.began = self.shown = time.monotonic()
 
     def show(self, done: int, note: str = "", last: bool = False) -> None:
-        now, terminal = time.monotonic(), sys.stdout.isatty()
+        now, terminal = time.monotonic(), is_terminal(sys.stdout)
         last = last or done == self.total
-        closing = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
-        if LOCAL_RANK == 0 and (closing or now - self.shown > (0.2 if terminal else 10)):
+        ending = last and (note or self.shown > self.began)  # show a note, or end a line that was begun
+        if LOCAL_RANK == 0 and (ending or now - self.shown > (0.2 if terminal else 10)):
             self.shown = now
             left = timedelta(seconds=round((now - self.began) * max(self.total - done, 0) / (done - self.start)))
             line = f"{self.label} {done}/{self.total}  {left} left  {note}".rstrip()
             if terminal:
                 columns = shutil.get_terminal_size().columns - 1
                 line = f"\r{line:{columns}.{columns}}"
-            print(line, end="\n" if last or not terminal else "", flush=True)
+            Progress.open_line = terminal and not last
+            say(line, end="" if Progress.open_line else "\n")
+
+
+def replace_patiently(source: Path, target: Path) -> None:
+    """Windows refuses to replace a file while anyone reads it, as the scorer does with a live run."""
+    for _ in range(100):
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(0.1)
+    os.replace(source, target)
 
 
 @contextmanager
@@ -1263,7 +1478,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
-            os.replace(temporary, path)
+            replace_patiently(temporary, path)
         for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
             with suppress(OSError):
                 leftover.unlink()
@@ -1274,7 +1489,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
 # ---- The command line ----
 
 LIMITS = {
-    **dict.fromkeys(["steps", "lr_drop_step"], (0, 10**9)),
+    **dict.fromkeys(["steps", "lr_drop_step", "keep"], (0, 10**9)),
     **dict.fromkeys(["crop", "log_every", "sample_every", "save_every"], (1, 10**9)),
     **dict.fromkeys(["ema", "lr_drop_factor"], (0, 1)),
     **dict(z_dim=(1, 4096), width=(2, 512), batch_size=(1, 65_536), sample=(1, 10**6)),
@@ -1293,7 +1508,7 @@ def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
 def find_checkpoints(typed: Args) -> tuple[dict[str, Any], dict[str, Any]]:
     """The checkpoint to continue, and the one to start a new run from. At least one is empty."""
     resumed, initial = {}, {}
-    if RANK == 0 and typed.run_dir and Path(typed.run_dir, "checkpoint.pt").exists():
+    if RANK == 0 and typed.run_dir and Path(run_folder(typed.run_dir), "checkpoint.pt").exists():
         resumed = read_checkpoint(typed.run_dir, VARIANT)
     elif RANK == 0 and typed.init_from:
         initial = read_checkpoint(typed.init_from)
@@ -1319,16 +1534,22 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     args.data_dir = os.path.abspath(os.path.expanduser(args.data_dir))
     if args.dataset and args.dataset not in PRESETS and args.dataset != saved.get("dataset"):
         args.dataset = os.path.abspath(os.path.expanduser(args.dataset))
-    if not args.run_dir and not args.sample:
+    if args.run_dir:
+        args.run_dir = run_folder(args.run_dir)
+    elif not args.sample:
         now = datetime.now().strftime("%Y%m%d-%H%M%S-%f")[:-3]
         args.run_dir = f"runs/{Path(args.dataset).stem}__{VARIANT}__{args.seed}__{now}"
     check_args(args, saved, bool(resumed))
     return args, resumed, initial
 
 
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
     for name, value in vars(args).items():
-        flag, limits = "--" + name.replace("_", "-"), (LIMITS | OWN_LIMITS).get(name)
+        flag, limits = flag_of(name), (LIMITS | OWN_LIMITS).get(name)
         if limits and value is not None and not limits[0] <= value <= limits[1]:
             raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
         if name in (*ARCHITECTURE, "recipe") and value != saved.get(name, value):
@@ -1350,10 +1571,9 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     # TensorBoard reports a full disk twice, in its own thread and in this one. Silence the first.
     threading.excepthook = lambda failure: failure.exc_type is OSError or threading.__excepthook__(failure)
-    if WORLD_SIZE > 1:
-        has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
-        dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
     try:
+        if WORLD_SIZE > 1:
+            join_processes()
         args, resumed, initial = parse_args(sys.argv[1:] if argv is None else argv)
         if not args.sample:
             train(args, resumed, initial)
@@ -1362,14 +1582,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except RuntimeError as error:
-        if "out of memory" not in str(error) and "allocate memory" not in str(error):
+        if not re.search("(out of|allocate|not enough) memory", str(error)):
             raise
         sys.exit("error: the device is out of memory; lower --batch-size, or share it among GPUs with torchrun")
     except KeyboardInterrupt:
         sys.exit(130)
-    finally:
-        if WORLD_SIZE > 1:
-            dist.destroy_process_group()
+    if WORLD_SIZE > 1:  # not after a failure: NCCL would wait for the others, and the error would never show
+        dist.destroy_process_group()
 
 
 if __name__ == "__main__":
