@@ -30,6 +30,7 @@ def run(layer: Any, x: Tensor) -> Tensor:
         case "LIS":
             return x + layer.shift(run(layer.hidden, x))
         case "Sequential" | "Decoder" | "Discriminator" | "Reverser":
+            x = 2 * x - 1 if getattr(layer, "centred", False) else x
             for child in layer.children():
                 x = run(child, x)
             return x

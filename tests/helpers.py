@@ -1,6 +1,8 @@
+import importlib.util
 import subprocess
 import sys
 import time
+import uuid
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,8 +23,8 @@ CPU = torch.device("cpu")
 def tiny_flags(script, steps=4, run_dir="run"):
     """A run of a few milliseconds a step. R-separate takes three more steps for its reverser."""
     flags = "--dataset tiny.npy --image-size 16 --z-dim 8 --width 4 --batch-size 4 --lr 0.01 --log-every 1"
-    flags += f" --device cpu --precision fp32 --steps {steps} --run-dir {run_dir}"
-    return (flags + (" --r-steps 3 --r-lr 0.01" if script is r_separate else "")).split()
+    flags += f" --device cpu --precision fp32 --steps {steps} --keep 0 --run-dir {run_dir}"
+    return (flags + (" --r-steps 3 --r-lr 0.01" if script.VARIANT == "r_separate" else "")).split()
 
 
 def train(script, *flags, steps=4, run_dir="run"):
@@ -72,6 +74,57 @@ def wait_for(condition, process):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def curves(run_dir):
+    log = events(run_dir)
+    tags = [tag for tag in log.Tags()["scalars"] if tag != "charts/images_per_second"]
+    return {tag: [(event.step, event.value) for event in log.Scalars(tag)] for tag in tags}
+
+
+def at_step(script, monkeypatch, step, action):
+    """Call `action` as the given step begins."""
+
+    class Draw(script.Draw):
+        def __init__(self, data, args, device, number):
+            super().__init__(data, args, device, number)
+            if number == step:
+                action()
+
+    monkeypatch.setattr(script, "Draw", Draw)
+
+
+def spy(monkeypatch, owner, name):
+    """The arguments of each call of a function, which goes on working."""
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args, **options: calls.append(args) or function(*args, **options))
+    return calls
+
+
+def import_file(path):
+    """Under a name of its own, so that it does not replace the script that it is a copy or a twin of."""
+    spec = importlib.util.spec_from_file_location(f"file_{uuid.uuid4().hex}", path)
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def edited(script, *changes):
+    """A copy of a script, as a user would change it: each (old, new) pair replaces one place."""
+    source = Path(script.__file__).read_text("utf-8")
+    for old, new in changes:
+        assert source.count(old) == 1, old
+        source = source.replace(old, new)
+    path = Path(f"edited_{uuid.uuid4().hex}.py")
+    path.write_text(source, "utf-8")
+    return import_file(path.resolve())
+
+
+def randomise(net):
+    """New modules are the identity, and new gains and thresholds are neutral: both would hide mistakes."""
+    for parameter in net.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
+    return net
 
 
 class Recorder:

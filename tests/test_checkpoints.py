@@ -15,15 +15,26 @@ import r_separate
 Z = torch.linspace(-2, 2, 16).view(2, 8)
 
 
-def test_format_1_opens_samples_scores_and_continues(script):
+@pytest.mark.parametrize("version, recipe", [(1, "paper"), (2, "steady")])
+def test_each_format_opens_samples_scores_and_continues(script, version, recipe):
     """The fixtures were trained on random pixels. They stand for users' files: never regenerate them."""
-    shutil.copytree(ROOT / "tests" / "fixtures" / f"format1_{script.VARIANT}", "run")
+    shutil.copytree(ROOT / "tests" / "fixtures" / f"format{version}_{script.VARIANT}", "run")
     expected, step = np.load("run/images.npy"), checkpoint()["step"]
     np.testing.assert_allclose(torch.stack(script.load_sampler("run")(Z)), expected, atol=1e-5)
     last = eval_inception.Run("run", CPU).pixels(Z, len(expected) - 1)
     np.testing.assert_allclose(last.transpose(0, 3, 1, 2), expected[-1] * 255, atol=0.51)
     script.main(["--run-dir", "run", *(["--r-steps", "21"] if script is r_separate else ["--steps", "21"])])
     assert checkpoint()["step"] == step + 1
+    script.main("--init-from run --steps 0 --run-dir new".split() + ["--r-steps", "0"] * (script is r_separate))
+    for saved in checkpoint(), checkpoint("new"):
+        assert (saved["format"], saved["args"]["recipe"]) == (version, recipe)
+
+
+def test_a_format_1_file_that_the_caller_read_keeps_its_recipe():
+    fixture = ROOT / "tests" / "fixtures" / "format1_r_iterative"
+    saved = checkpoint(fixture)
+    assert r_iterative.saved_settings(saved)["recipe"] == "paper"
+    assert not r_iterative.load_averaged(saved, r_iterative.Args(**saved["args"]), CPU)["reverser"].centred
 
 
 def test_a_moved_run_samples_without_its_dataset(script):
@@ -51,6 +62,8 @@ def test_flags_that_contradict_the_architecture_are_refused_by_name(script):
     for flag in ["--" + name.replace("_", "-") for name in script.ARCHITECTURE]:
         assert flag in refusal(script, "--run-dir", "run", flag, 32)
     assert "--width" in refusal(script, "--init-from", "run", "--width", 32)
+    for flag in "--run-dir", "--init-from":
+        assert "--recipe" in refusal(script, flag, "run", "--recipe", "paper")
     assert Path("run/checkpoint.pt").read_bytes() == before and not Path("runs").exists()
 
 
@@ -69,7 +82,7 @@ def test_damaged_newer_and_foreign_checkpoints_are_refused(script):
         assert path.read_bytes() == content
     other = next(s.VARIANT for s in SCRIPTS if s is not script)
     for content, word in [
-        ({"format": 2}, "newer"),
+        ({"format": 3}, "newer"),
         (saved | {"variant": other}, f"{other}.py"),
         (saved | {"generator": {}}, "damaged"),
         (saved | {"args": None}, "damaged"),
@@ -100,3 +113,17 @@ def test_any_variant_starts_from_any_other(script, source):
     names = ["generator", "generator_ema"] + ["reverser"] * (script is r_iterative and source is not glis)
     for name in names:
         torch.testing.assert_close(checkpoint()[name], first[name], rtol=0, atol=0)
+
+
+def test_a_run_may_be_named_by_its_checkpoint(script):
+    train(script)
+    script.main("--run-dir run/checkpoint.pt --steps 5".split())
+    script.main("--init-from run/checkpoint.pt --steps 1 --run-dir new".split())
+    assert checkpoint()["args"]["steps"] == 5 and checkpoint("new")["args"]["width"] == 4
+    assert torch.equal(script.load_sampler("run/checkpoint.pt")(Z)[-1], script.load_sampler("run")(Z)[-1])
+
+
+def test_a_moved_dataset_is_asked_for_by_its_flag(script):
+    train(script)
+    os.rename("tiny.npy", "moved.npy")
+    assert "--dataset" in refusal(script, "--run-dir", "run", "--steps", 5)

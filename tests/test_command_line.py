@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from helpers import events, refusal, running, tiny_flags, train
@@ -19,7 +20,7 @@ import r_separate
     [
         *["--steps -1", "--batch-size 0", "--batch-size 99999999", "--z-dim 0", "--width -4", "--crop 0", "--seed -1"],
         *["--lr 0", "--lr nan", "--lr inf", "--ema 1.5", "--lr-drop-factor -1", "--lr-drop-step -1", "--sample 0"],
-        *["--log-every 0", "--sample-every 0", "--save-every -1", "--sample 4", "--run-dir tiny.npy"],
+        *["--log-every 0", "--sample-every 0", "--save-every -1", "--sample 4", "--run-dir tiny.npy", "--keep -1"],
         *["--image-size 4", "--image-size 4096", "--image-size 16 16 16", "--image-size 16 -16", "--image-size 100"],
         *["--device cuda:99", "--device meta", "--device toaster"],
     ],
@@ -83,6 +84,43 @@ def test_a_reverser_for_a_celeba_run_gets_the_papers_settings():
 def test_running_out_of_memory_names_the_remedy(script, monkeypatch):
     monkeypatch.setattr(script, "train", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     assert "--batch-size" in refusal(script)
+
+
+def test_windows_words_it_otherwise(script, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 9 bytes.")
+
+    monkeypatch.setattr(script, "train", fail)
+    assert "--batch-size" in refusal(script)
+
+
+def test_the_next_command_uses_this_python_and_suits_the_shell(script, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "executable", "/my venv/python")
+    train(script)
+    assert "Next: '/my venv/python' -m" in capsys.readouterr().out
+    with monkeypatch.context() as windows:
+        windows.setattr(sys, "platform", "win32")
+        line = script.command_line(r"C:\venv\python.exe", "--run-dir", "my run", "a&b")
+    assert line == r'C:\venv\python.exe --run-dir "my run" "a&b"'
+
+
+def test_every_path_may_start_at_home(script, monkeypatch):
+    for name in "HOME", "USERPROFILE":
+        monkeypatch.setenv(name, os.getcwd())
+    script.main([*tiny_flags(script), "--run-dir=~/x", "--data-dir=~/d", "--dataset=~/tiny.npy"])
+    script.main(["--run-dir=~/y", "--init-from=~/x"])
+    script.main(["--run-dir=~/x", "--sample", "1"])
+    if script is r_separate:
+        script.main(["--run-dir=~/x", "--invert=~/x/samples"])
+    assert script.load_sampler("~/y").z_dim == 8 and sorted(os.listdir()) == ["d", "tiny.npy", "x", "y"]
+
+
+def test_the_digits_preset_trains_offline(script, tmp_path_factory):
+    data_dir = tmp_path_factory.getbasetemp() / "digits"  # drawn once for all scripts
+    flags = ["--steps", "2", "--run-dir", "run", "--data-dir", str(data_dir)]
+    script.main(flags + ["--r-steps", "2"] * (script is r_separate))
+    assert script.load_sampler("run")(torch.zeros(1, 32))[-1].shape == (1, 3, 32, 32)
+    assert [np.load(path).shape for path in data_dir.glob("*.npy")] == [(5000, 32, 32, 3)]
 
 
 def test_help_shows_the_presets_defaults(script, capsys):

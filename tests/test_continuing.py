@@ -9,34 +9,16 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import assert_same_state, checkpoint, events, refusal, running, tiny_flags, train
+from helpers import assert_same_state, at_step, checkpoint, curves, events, refusal, running, tiny_flags, train
 
 import glis
 import r_separate
-
-
-def at_step(script, monkeypatch, step, action):
-    """Call `action` as the given step begins."""
-
-    class Draw(script.Draw):
-        def __init__(self, data, args, device, number):
-            super().__init__(data, args, device, number)
-            if number == step:
-                action()
-
-    monkeypatch.setattr(script, "Draw", Draw)
 
 
 def age_events(run_dir):
     """TensorBoard orders event files by the second in their name, and these tests restart within a second."""
     for path in Path(run_dir).glob("events.*"):
         path.rename(path.with_name(path.name.replace("tfevents.", "tfevents.0")))
-
-
-def curves(run_dir):
-    log = events(run_dir)
-    tags = [tag for tag in log.Tags()["scalars"] if tag != "charts/images_per_second"]
-    return {tag: [(event.step, event.value) for event in log.Scalars(tag)] for tag in tags}
 
 
 @pytest.mark.parametrize("number, step", [(signal.SIGINT, 2), (signal.SIGTERM, 4), (signal.SIGTERM, 5)])

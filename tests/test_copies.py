@@ -11,19 +11,10 @@ import eval_inception
 import glis
 
 TRAINERS = ["glis", "r_separate", "r_iterative"]
-METHOD = [
-    "Args",
-    "VARIANT",
-    "ARCHITECTURE",
-    "OWN_LIMITS",
-    "SMALL",
-    "build_networks",
-    "train_step",
-    "stage_noise",
-    "train",
-]
-DIFFERENT_IN = {"glis": {"render"}, "r_separate": {"load_averaged", "main"}, "r_iterative": set()}
-DIFFERENT_IN["eval_inception"] = {"PRESETS", "check_args", "main"}
+METHOD = "Args VARIANT ARCHITECTURE OWN_LIMITS COLLAPSE SMALL build_networks train_step stage_noise train".split()
+TWO_PHASES = {"last_step", "steps_done", "in_use", "images_to_train_on", "load_averaged", "main"}
+DIFFERENT_IN = {"glis": {"render"}, "r_separate": TWO_PHASES, "r_iterative": set()}
+DIFFERENT_IN["eval_inception"] = {"PRESETS", "WORLD_SIZE", "RANK", "check_args", "main"}
 
 
 def definitions(name):
@@ -67,4 +58,23 @@ def test_a_script_stands_alone(name):
     imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     assert not imported & {*DIFFERENT_IN, "fcntl", "resource", "multiprocessing"}
     metadata = tomllib.loads("\n".join(line[2:] for line in source.split("# ///")[1].splitlines()[1:]))
-    assert metadata["dependencies"] == (ROOT / "requirements.txt").read_text().split()
+    assert metadata["dependencies"] == (ROOT / "requirements.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("a, b", list(itertools.combinations(TRAINERS, 2)))
+def test_the_minimal_copies_are_identical(a, b):
+    first, second = definitions(f"minimal/{a}"), definitions(f"minimal/{b}")
+    own = {"Args", "train", "encoder"} if "r_separate" in (a, b) else {"Args", "train"}  # it alone has dropout
+    shared = (first.keys() & second.keys()) - own
+    assert len(shared) > 8
+    assert [name for name in sorted(shared) if first[name] != second[name]] == []
+
+
+@pytest.mark.parametrize("name", TRAINERS)
+def test_the_method_stands_above_the_divider_and_stays_short(name):
+    top, _ = (ROOT / f"{name}.py").read_text("utf-8").split("# ======== That is the whole method")
+    assert max(map(len, top.splitlines())) <= 100
+    functions = {node.name: node for node in ast.parse(top).body if isinstance(node, ast.FunctionDef)}
+    assert {"noise_prior", "new_optimizer", "set_learning_rate", "update_average"} <= functions.keys()
+    train = functions["train"]
+    assert train.end_lineno <= 360 and train.end_lineno - train.lineno < (40 if name == "r_separate" else 25)

@@ -14,6 +14,14 @@ from helpers import refusal
 from PIL import Image
 from torchvision.datasets import CIFAR10
 
+import glis
+
+
+@pytest.fixture
+def script():
+    """One script stands for all: test_copies.py holds this code identical."""
+    return glis
+
 
 def md5(content):
     return hashlib.md5(content).hexdigest()
@@ -106,6 +114,11 @@ def test_a_bad_download_says_how_to_do_it_by_hand(script, server, preset, fault,
         ],
         ("celeba", {"celeba/img_align_celeba.zip": STAND_INS["img_align_celeba.zip"]}),
         ("celeba", {"celeba/list_attr_celeba.txt": b"", "img_align_celeba.zip": STAND_INS["img_align_celeba.zip"]}),
+        (
+            "celeba",
+            {"celeba/img_align_celeba/.DS_Store": b"", "img_align_celeba.zip": STAND_INS["img_align_celeba.zip"]},
+        ),
+        ("cifar10", {"cifar-10-batches-py/readme": b"", "cifar-10-python.tar.gz": STAND_INS["cifar-10-python.tar.gz"]}),
         ("cifar10", {f"cifar-10-batches-py/{name}": data for name, data in CIFAR.items()}),
         ("mnist", {"MNIST/raw/train-images-idx3-ubyte": IDX}),
         ("flowers", {f"flowers-102/jpg/{i}.jpg": jpeg() for i in (1, 2)}),
@@ -119,6 +132,14 @@ def test_what_is_there_is_used(script, server, preset, files):
         Path("data", name).write_bytes(data)
     assert_loads(script, preset)
     assert server.requests == []
+
+
+@pytest.mark.parametrize("preset, name", [("celeba", "img_align_celeba.zip"), ("flowers", "102flowers.tgz")])
+def test_a_web_page_under_an_archives_name_is_to_be_deleted(script, preset, name):
+    Path("data").mkdir()
+    Path("data", name).write_text("\n<!DOCTYPE html><html>Quota exceeded</html>")
+    message = refusal(script, "--dataset", preset)
+    assert name in message and "web page" in message and "delete it" in message
 
 
 def test_churches_have_to_be_brought(script):

@@ -1,11 +1,13 @@
 import copy
+import inspect
+import re
 from functools import partial
 
 import numpy as np
 import plain
 import pytest
 import torch
-from helpers import CPU, Recorder, assert_same_state, checkpoint, train
+from helpers import CPU, Recorder, assert_same_state, at_step, checkpoint, curves, randomise, spy, tiny_flags, train
 
 import glis
 import r_iterative
@@ -18,36 +20,27 @@ def tiny_args(script, **settings):
     return script.Args(image_size=(16, 16), z_dim=8, width=4, batch_size=4, **settings)
 
 
-def take_steps(script, args, device, count):
-    parts = script.build_parts(args, device, {})
-    names = [name for name in parts if "_" not in name]
-    nets, optimizers = [parts[name] for name in names], [parts[f"{name}_optimizer"] for name in names]
-    for net in nets:
-        script.use_fast_path(net, args, device)
-    for step in range(1, count + 1):
-        draw = script.Draw(DATA, args, device, step)
-        script.set_learning_rate(optimizers, 1e-3, step)
-        if script is r_separate:
-            losses = script.gan_step(*nets[:2], *optimizers[:2], draw)
-            losses |= script.reverser_step(nets[0], nets[2], optimizers[2], draw)
-        else:
-            losses = script.train_step(*nets, *optimizers, draw, *([0.9] if script is glis else [3, 0.9]))
-        script.update_average(parts["generator_ema"], nets[0], 0.9, step)
-        yield parts, losses
-
-
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
-def test_the_step_runs_on_the_meta_device(script, precision):
-    """A stray CPU tensor or a host sync, which would stall a GPU, is an error there."""
-    for _, losses in take_steps(script, tiny_args(script, precision=precision), torch.device("meta"), 3):
+def test_training_runs_on_the_meta_device(script, precision, monkeypatch):
+    """A stray CPU tensor or a host sync, which would stall a GPU, is an error there. Only what is due may sync."""
+    monkeypatch.setattr(script, "pick_device", lambda _: torch.device("meta"))
+    monkeypatch.setattr(script, "save_checkpoint", lambda *_: None)
+    monkeypatch.setattr(script.Logbook, "is_due", lambda *_: False)
+    records = spy(monkeypatch, script.Logbook, "record")
+    script.main([*tiny_flags(script, steps=3), "--precision", precision])
+    assert len(records) == (6 if script is r_separate else 3)
+    for _, _, losses, _ in records:
         assert losses and all(loss.is_meta and loss.dtype == torch.float32 for loss in losses.values())
 
 
-def test_bf16_reaches_the_convolutions_alone(script):
-    parts, losses = next(take_steps(script, tiny_args(script, precision="bf16"), CPU, 1))
-    _, exact = next(take_steps(script, tiny_args(script, precision="fp32"), CPU, 1))
-    torch.testing.assert_close(losses, exact, rtol=0.03, atol=0.01)
-    G, seen = parts["generator"], []
+def test_bf16_reaches_the_convolutions_alone(script, monkeypatch):
+    records = spy(monkeypatch, script.Logbook, "record")
+    train(script, steps=1, run_dir="exact")
+    first = len(records)
+    train(script, "--precision", "bf16", steps=1)
+    logbook, _, losses, _ = records[first]
+    torch.testing.assert_close(losses, records[0][2], rtol=0.03, atol=0.01)
+    G, seen = logbook.parts["generator"], []
     G.decoder.levels.register_forward_hook(lambda _, inputs, output: seen.extend([inputs[0], output]))
     z = torch.randn(4, 8)
     assert G(z).dtype == G.move(z)[-1].dtype == torch.float32
@@ -75,13 +68,14 @@ def graphs(monkeypatch):
     return captured
 
 
-def test_a_new_depth_or_iteration_compiles_nothing(script, graphs):
-    counts, terms = [], set()
-    for _, losses in take_steps(script, tiny_args(script, compile=True), CPU, 25):
-        counts.append(len(graphs))
-        terms |= losses.keys()
-    assert 0 < counts[0] == counts[-1] <= 5
-    assert script is r_separate or {f"{term}_{depth}" for term in ("g", "d_fake") for depth in range(4)} <= terms
+def test_a_new_depth_or_iteration_compiles_nothing(script, graphs, monkeypatch):
+    counts = []
+    at_step(script, monkeypatch, 2, lambda: counts.append(len(graphs)))
+    at_step(script, monkeypatch, 25, lambda: counts.append(len(graphs)))
+    train(script, "--compile", steps=25)
+    assert 0 < counts[0] == counts[1] <= 5
+    terms = {f"losses/{term}_{depth}" for term in ("g", "d_fake") for depth in range(4)}
+    assert script is r_separate or terms <= curves("run").keys()
 
 
 def test_compiling_keeps_the_checkpoint_keys(script, graphs):
@@ -90,16 +84,29 @@ def test_compiling_keeps_the_checkpoint_keys(script, graphs):
     assert graphs
 
 
+@pytest.mark.parametrize("recipe", ["steady", "paper"])
 @pytest.mark.parametrize(
-    "script, plain_step, own", [(glis, plain.glis_step, [0.9]), (r_iterative, plain.r_iterative_step, [3, 0.9])]
+    "script, fast_step, plain_step, own",
+    [
+        (glis, glis.train_step, plain.glis_step, [0.9]),
+        (r_separate, r_separate.gan_step, partial(plain.glis_step, lambda_r=0), []),
+        (r_iterative, r_iterative.train_step, plain.r_iterative_step, [3, 0.9]),
+    ],
 )
-def test_the_fast_step_has_the_plain_steps_gradients(script, plain_step, own):
-    args, recorded = tiny_args(script), []
-    start = list(script.build_networks(args).values())
-    for step_function in script.train_step, plain_step:
+def test_the_fast_step_has_the_plain_steps_gradients(script, fast_step, plain_step, own, recipe):
+    args, recorded = tiny_args(script, recipe=recipe), []
+    start = [randomise(net) for net in script.build_networks(args).values()][: 3 if script is r_iterative else 2]
+    for step_function in fast_step, plain_step:
         nets = copy.deepcopy(start)
         optimizers = [Recorder(net, lr=1e-5) for net in nets]
         for step in range(5):
             step_function(*nets, *optimizers, script.Draw(DATA, args, CPU, step), *own)
         recorded.append([optimizer.gradients for optimizer in optimizers])
     torch.testing.assert_close(*recorded, rtol=2e-3, atol=1e-4)
+
+
+def test_tprelu_is_the_plain_formula_in_its_comment():
+    layer, x = randomise(glis.TPReLU(5)), torch.randn(50, 5)
+    (formula,) = re.findall(r"# Plainly: (.*)", inspect.getsource(glis.TPReLU))
+    scope = dict(torch=torch, x=x, slope=layer.slope.clamp(0, 1), threshold=layer.threshold)
+    torch.testing.assert_close(layer(x), eval(formula, scope))

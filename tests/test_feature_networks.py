@@ -78,6 +78,22 @@ def test_a_hugging_face_model_never_runs_on_random_weights_or_its_own_code():
     assert "cannot use --features vit" in refusal(ev, *flags) and not Path("ran").exists()
 
 
+def test_a_model_that_would_give_wrong_numbers_is_refused():
+    transformers = pytest.importorskip("transformers")
+    small = dict(hidden_size=8, num_hidden_layers=1, num_attention_heads=1, intermediate_size=8)
+    transformers.ViTMAEModel(transformers.ViTMAEConfig(**small)).save_pretrained("mae")
+    transformers.ViTImageProcessor().save_pretrained("mae")
+    assert "other features each time" in refusal(ev, *"tiny.npy --real tiny.npy --features mae".split())
+
+    transformers.ViTModel(transformers.ViTConfig(**small)).save_pretrained("vit")
+    for processor in transformers.MobileViTImageProcessor(), transformers.ViTImageProcessor(do_rescale=False):
+        processor.save_pretrained("vit")
+        assert "its processor" in refusal(ev, *"tiny.npy --real tiny.npy --features vit".split())
+    transformers.ViTImageProcessor(do_normalize=False).save_pretrained("vit")
+    network = ev.HuggingFaceModel("vit", 32)
+    assert network.mean == 0 and network.std == 1
+
+
 def test_dinov2_scores_damaged_images_worse_than_clean_ones(capsys):
     transformers = pytest.importorskip("transformers")
     try:

@@ -3,6 +3,7 @@
 import io
 import os
 import shutil
+import time
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,6 +12,14 @@ import numpy as np
 import pytest
 from helpers import CPU, SHARED, refusal, tiny_flags, train
 from PIL import Image
+
+import glis
+
+
+@pytest.fixture
+def script():
+    """One script stands for all: test_copies.py holds this code identical."""
+    return glis
 
 
 def load(script, path="photos", size=(8, 8), crop=None):
@@ -182,13 +191,60 @@ def test_a_presets_folder_is_never_written_to(script):
     assert os.listdir("flowers") == ["a.png"]
 
 
-def test_a_zip_writes_nowhere(script):
+def test_a_zip_is_read_without_unpacking_it(script):
     flat(7).save(content := io.BytesIO(), "PNG")
     with zipfile.ZipFile("a.zip", "w") as archive:
         for name in "good.png", "../escaped.png":
             archive.writestr(name, content.getvalue())
-    assert load(script, "a.zip").max() == 7
-    assert not list(Path().resolve().rglob("*.png")) and not Path("../escaped.png").exists()
+    scratch = Path("data", "scratch")  # load_images would delete its own, and the evidence with it
+    scratch.mkdir(parents=True)
+    names, open_image = script.open_images("a.zip", [Path("a.zip")], scratch)
+    assert [np.max(open_image(name)) for name in names] == [7]
+    assert not list(Path().rglob("*.png"))
+
+
+def test_threads_never_read_a_zip_at_once(script, monkeypatch):
+    for i in range(8):
+        put(f"{i}.png", flat(30 * i))
+    shutil.make_archive("a", "zip", "photos")
+    reading, most, read = [], [], zipfile.ZipFile.read
+
+    def slow_read(archive, name):
+        reading.append(name)
+        time.sleep(0.01)
+        most.append(len(reading))
+        reading.remove(name)
+        return read(archive, name)
+
+    monkeypatch.setattr(zipfile.ZipFile, "read", slow_read)
+    monkeypatch.setattr(os, "cpu_count", lambda: 4)
+    assert len(load(script, "a.zip")) == 8 and max(most) == 1
+
+
+@pytest.mark.parametrize(
+    "kind, name", [("tar", "a.tar"), ("gztar", "a.tar.gz"), ("gztar", "A.TGZ"), ("xztar", "a.tar.xz")]
+)
+def test_tar_archives(script, kind, name):
+    put("a.png", flat(7))
+    os.rename(shutil.make_archive("packed", kind, "photos"), name)
+    assert load(script, name).max() == 7
+
+
+@pytest.mark.parametrize("bits, warns", [(12, True), (14, True), (16, False)])
+def test_a_nearly_blank_dataset_is_warned_of_each_time(script, bits, warns, capsys):
+    for i in range(20):
+        put(f"{i}.png", Image.fromarray(np.random.default_rng(i).integers(0, 2**bits, (8, 8), np.uint16)))
+    put("logo.png", flat(255))
+    for _ in range(2):
+        load(script)
+        assert ("nearly blank" in capsys.readouterr().err) == warns
+
+
+def test_runs_are_never_read_as_images(script):
+    train(script, run_dir="runs/a")
+    shutil.make_archive("runs", "zip", "runs")
+    for source in "runs", "runs/a", "runs.zip":
+        assert "a run" in refusal(script, *tiny_flags(script), "--dataset", source, "--batch-size", 1)
 
 
 def test_a_cache_that_will_not_fit_is_refused(script, monkeypatch):

@@ -1,3 +1,4 @@
+import os
 import random
 import re
 from collections import Counter
@@ -6,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, ROOT, Recorder, events, train
+from helpers import CPU, ROOT, Recorder, events, spy, train
 from torch import nn
 
 import glis
@@ -92,6 +93,60 @@ def test_the_learning_rate_warms_up_and_drops(script):
     assert rates[:4] == pytest.approx([1e-4, 2e-4, 1.5e-4, 2e-4])
 
 
+@pytest.mark.parametrize("recipe, share", [("steady", 0.5), ("paper", 1)])
+def test_the_recipe_and_the_rate_reach_each_network(script, recipe, share, monkeypatch):
+    records = spy(monkeypatch, script.Logbook, "record")
+    saved = train(script, "--recipe", recipe, "--lr", 0.02, "--lr-drop-step", 3, "--lr-drop-factor", 0.25)
+    rates = {name: saved[name]["param_groups"][0]["lr"] for name in saved if name.endswith("optimizer")}
+    rate = 0.02 * 0.25 * 4 / 100
+    expected = {"generator_optimizer": share * rate, "discriminator_optimizer": rate}
+    if script is not glis:
+        expected["reverser_optimizer"] = rate if script is r_iterative else 0.01 * 3 / 100
+    assert rates == pytest.approx(expected)
+
+    parts, images = records[0][0].parts, torch.rand(2, 3, 16, 16)
+    for name in parts.keys() & {"discriminator", "reverser", "reverser_ema"}:
+        seen = spy(monkeypatch, parts[name].levels, "forward")
+        parts[name](images)
+        assert torch.equal(seen[0][0], 2 * images - 1 if recipe == "steady" else images)
+    assert events().Scalars("charts/d_gain")[-1].value == saved["discriminator"]["head.1.gain"].item()
+
+
+@pytest.mark.parametrize(
+    "script, flag, value, part",
+    [
+        (glis, "--lambda-r", 0, "generator"),
+        (r_iterative, "--lambda-r", 0.5, "reverser"),
+        (r_iterative, "--n-iterations", 1, "reverser"),
+        (r_separate, "--r-dropout", 0.5, "reverser"),
+    ],
+)
+def test_a_flag_reaches_the_step(script, flag, value, part):
+    usual, changed = train(script, steps=8)[part], train(script, flag, value, steps=8, run_dir="changed")[part]
+    assert not all(map(torch.equal, usual.values(), changed.values()))
+
+
+def test_the_seed_reaches_the_weights_and_the_batches(script):
+    def weights(*flags, steps):
+        run_dir = f"run{len(os.listdir())}"
+        return train(script, *flags, steps=steps, run_dir=run_dir)["generator"]["decoder.project.0.weight"]
+
+    assert not torch.equal(weights(steps=0), weights("--seed", 2, steps=0))
+    train(script, steps=0, run_dir="start")
+    same, again, other = (weights("--init-from", "start", "--seed", seed, steps=2) for seed in (1, 1, 2))
+    assert torch.equal(same, again) and not torch.equal(same, other)
+
+
+@pytest.mark.parametrize("ema, decay", [(0.1, 0.1), (0.999, 4 / 13)])
+def test_the_average_has_its_decay(script, ema, decay):
+    cases = [("generator", "--steps")] + [("reverser", "--steps")] * (script is r_iterative)
+    for name, flag in cases + [("reverser", "--r-steps")] * (script is r_separate):
+        before, after = (train(script, "--ema", ema, flag, steps, run_dir=name) for steps in (3, 4))
+        for key, kept in after[f"{name}_ema"].items():
+            expected = decay * before[f"{name}_ema"][key] + (1 - decay) * after[name][key]
+            torch.testing.assert_close(kept, expected, rtol=1e-6, atol=1e-7)
+
+
 def test_without_ema_the_average_is_the_generator(script):
     plain, averaged = train(script, "--ema", 0), train(script, run_dir="averaged")
     torch.testing.assert_close(plain["generator_ema"], plain["generator"], rtol=0, atol=0)
@@ -103,7 +158,7 @@ def test_a_short_run_learns(script):
     images = np.random.default_rng(1).integers(20, 100, (200, 8, 8, 3), np.uint8)
     images[:, :4, :, 0] = images[:, 4:, :, 2] = np.random.default_rng(0).integers(100, 256, (200, 1, 1))
     np.save("flags.npy", images)
-    flags = "--dataset flags.npy --image-size 8 --width 8 --batch-size 32 --lr 0.002 --log-every 100".split()
+    flags = "--dataset flags.npy --image-size 8 --width 8 --batch-size 32 --lr 0.004 --log-every 100".split()
     train(script, *flags, steps=200 if script is r_iterative else 500)
     fakes = script.load_sampler("run")(torch.randn(200, 8))[0 if script is r_separate else -1]
     red, _, blue = fakes[:, :, :4].mean((0, 2, 3)) - fakes[:, :, 4:].mean((0, 2, 3))

@@ -7,7 +7,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from helpers import assert_same_state, checkpoint, events, refusal, running, tiny_flags, train, wait_for
+import torch
+from helpers import assert_same_state, checkpoint, curves, edited, refusal, running, tiny_flags, train, wait_for
 
 import glis
 
@@ -26,8 +27,9 @@ def test_two_processes_under_torchrun_match_one(script):
     assert process.returncode == 0, err
     assert out.count("Run folder") == out.count("decoding") == len(list(Path("run").glob("events*"))) == 1
     assert_same_state(checkpoint(), train(script, run_dir="alone"), tolerance=1e-4)
-    two, one = ([e.value for e in events(run).Scalars("charts/learning_rate")] for run in ("run", "alone"))
-    assert two == one
+    two, one = curves("run"), curves("alone")
+    assert any(tag.startswith("losses/g_") for tag in one)
+    torch.testing.assert_close(two, one, rtol=1e-4, atol=1e-4)
 
 
 def test_two_machines_continue_a_run_and_a_signal_to_one_stops_both():
@@ -58,3 +60,30 @@ def test_a_batch_that_cannot_be_shared_is_refused(script, monkeypatch):
     for name in "init_process_group", "destroy_process_group", "broadcast_object_list":
         monkeypatch.setattr(script.dist, name, lambda *_, **__: None)
     assert "3 processes cannot share --batch-size 4" in refusal(script, *tiny_flags(script))
+
+
+@pytest.mark.parametrize("leftovers", [{"RANK": "1", "LOCAL_RANK": "1"}, {"RANK": "x", "WORLD_SIZE": ""}])
+def test_leftover_launcher_variables_are_harmless(leftovers, monkeypatch):
+    for name, value in leftovers.items():
+        monkeypatch.setenv(name, value)
+    script = edited(glis)
+    script.write_figures = lambda *_: None
+    assert train(script)["step"] == 4
+
+
+@pytest.mark.parametrize("rank, named", [(None, "RANK"), ("0", "MASTER_ADDR"), ("2", "RANK=2")])
+def test_partial_launcher_variables_are_refused_by_name(rank, named, monkeypatch):
+    monkeypatch.delenv("MASTER_ADDR", raising=False)
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    if rank:
+        monkeypatch.setenv("RANK", rank)
+    message = refusal(edited(glis), *tiny_flags(glis))
+    assert named in message and "WORLD_SIZE" in message and not Path("run").exists()
+
+
+def test_a_failed_process_does_not_wait_for_the_others(script, monkeypatch):
+    monkeypatch.setattr(script, "WORLD_SIZE", 2)
+    for name in "init_process_group", "broadcast_object_list":
+        monkeypatch.setattr(script.dist, name, lambda *_, **__: None)
+    monkeypatch.setattr(script.dist, "destroy_process_group", lambda: pytest.fail("it would hang under NCCL"))
+    assert "--lr" in refusal(script, *tiny_flags(script), "--lr", 0)

@@ -12,6 +12,7 @@ RELEASED = json.loads((ROOT / "tests" / "released.json").read_text())
 pytestmark = pytest.mark.parametrize("module", [*SCRIPTS, eval_inception], ids=lambda module: module.__name__)
 
 
+@pytest.mark.figures  # so that write_figures is the real one
 def test_every_released_call_still_binds(module):
     """`Args.__init__` is among them, which holds the order of its fields and the flags' defaults."""
     now = describe(module)["signatures"]

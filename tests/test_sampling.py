@@ -68,3 +68,13 @@ def test_a_sampler_is_deterministic_and_keeps_no_graph(script):
     train(script)
     sampler, z = script.load_sampler("run"), torch.randn(3, 8)
     assert torch.equal(sampler(z)[-1], sampler(z)[-1]) and not sampler(z)[-1].requires_grad
+
+
+def test_a_sampler_names_its_noise_length_and_leaves_the_random_state_alone(script):
+    train(script)
+    state = torch.get_rng_state()
+    sampler = script.load_sampler("run")
+    assert torch.equal(torch.get_rng_state(), state) and sampler.z_dim == 8
+    for z in torch.zeros(3, 256), torch.zeros(8):
+        with pytest.raises(script.UserError, match=r"\(N, 8\)"):
+            sampler(z)

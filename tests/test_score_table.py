@@ -146,3 +146,59 @@ def test_a_lone_copy_ends_a_mistake_without_a_traceback():
     with running(shutil.copy(ev.__file__, "."), "nowhere") as process:
         _, err = process.communicate(timeout=120)
     assert process.returncode == 1 and len(err.splitlines()) == 1 and "nowhere" in err
+
+
+def save_pngs(folder, side, count=12):
+    Path(folder).mkdir()
+    for i, pixels in enumerate(np.random.default_rng(side).integers(0, 256, (count, side, side, 3), np.uint8)):
+        Image.fromarray(pixels).save(f"{folder}/{i}.png")
+
+
+def test_no_stray_file_and_no_order_sets_the_size(capsys):
+    save_pngs("small", 16)
+    for name, side in ("small/0_sheet.png", 200), ("small/!icon.png", 4):
+        Image.new("RGB", (side, side)).save(name)
+    assert score("small", "--real", "tiny.npy")["image_size"] == [16, 16]
+    out, err = capsys.readouterr()
+    assert "16x16 px" in out and "differ" not in err
+    save_pngs("large", 24)
+    for sources in ["small", "large"], ["large", "small"]:
+        assert score(*sources, "--real", "tiny.npy")["image_size"] == [16, 16]
+        assert "large 24x24" in capsys.readouterr().err
+    score("large", "--real", "small")
+    assert "small 16x16" in capsys.readouterr().err
+
+
+def test_a_folder_of_runs_is_not_read_as_images():
+    train(glis, "--sample-every", 1, steps=12, run_dir="runs/a")
+    assert "is a run" in refusal(ev, "runs") and "is a run" in refusal(ev, "tiny.npy", "--real", "runs")
+
+
+def test_truncation_has_its_own_file_and_paths_may_start_at_home(monkeypatch):
+    for name in "HOME", "USERPROFILE":
+        monkeypatch.setenv(name, os.getcwd())
+    train(glis, "--n-lis", 0)
+    ev.main("~/run/checkpoint.pt --n-samples 10 --real=~/tiny.npy --data-dir=~/data".split())
+    ev.main("run --n-samples 10 --truncation 0.5".split())
+    ev.main("run --n-samples 10 --out=~/mine.json".split())
+    found = {path.name: json.loads(path.read_text())["truncation"] for path in Path().rglob("*.json")}
+    assert found == {"scores.json": 1, "scores_truncation_0.5.json": 0.5, "mine.json": 1} and not Path("~").exists()
+
+
+def test_published_statistics_give_the_fid_of_their_images():
+    np.save("fake.npy", np.load("tiny.npy") // 2)
+    expected = score("fake.npy", "--real", "tiny.npy")["rows"][-1]
+    features = StandIn([])(torch.from_numpy(np.load("tiny.npy")).permute(0, 3, 1, 2)).detach().double().numpy()
+    np.savez("stats.npz", mu=features.mean(0), sigma=np.cov(features, rowvar=False))
+    (row,) = score("fake.npy", "--real", "stats.npz")["rows"]
+    assert row["fid"] == pytest.approx(expected["fid"], 1e-4) and row["fid"] > 1
+    assert row["inception_score"] == expected["inception_score"] and "precision" not in row
+    train(glis, "--n-lis", 0)
+    assert "fid" in score("run", "--real", "stats.npz", "--n-samples", 10)["rows"][0]
+
+    assert "needs the images" in refusal(ev, "fake.npy", "--real", "stats.npz", "--features", "some/model")
+    for sigma, words in (np.eye(3), "3 features"), (np.eye(4), "shape"):
+        np.savez("stats.npz", mu=np.zeros(3), sigma=sigma)
+        assert words in refusal(ev, "fake.npy", "--real", "stats.npz")
+    np.savez("both.npz", np.load("tiny.npy"), mu=np.zeros(3), sigma=np.eye(3))
+    assert "precision" in score("fake.npy", "--real", "both.npz")["rows"][-1]

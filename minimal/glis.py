@@ -1,0 +1,220 @@
+# /// script
+# dependencies = ["torch>=2.9.1", "torchvision", "tyro>=1.0", "tensorboard>=2.21", "numpy"]
+# ///
+"""G-LIS (Jung, arXiv:1707.00768, section 2.3): small modules move a GAN's noise off its errors.
+
+Bare, it learns digits. For faces: --dataset FOLDER --width 32 --z-dim 256 --steps 10000
+For a cache, resuming, torchrun or bf16, use the top-level glis.py.
+"""
+
+import copy
+import random
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+import tyro
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+from torchvision.utils import save_image
+
+
+@dataclass
+class Args:
+    n_lis: int = 3  # LIS modules; 0 is a plain GAN
+    lambda_r: float = 0.9  # weight of the similarity constraint; at 0, G collapses
+    steps: int = 2000  # batches to train on
+    dataset: str = "digits"  # digits, drawn offline, or a folder of pictures
+    image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
+    z_dim: int = 32  # components of a noise vector; the paper has 256
+    width: int = 16  # filters in D's first layer; the paper has 64
+    batch_size: int = 32  # images per batch
+    lr: float = 1e-3  # learning rate; the paper's larger networks want 5e-5
+    seed: int = 1  # of the weights and the batches
+
+
+def normalise(w: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
+    """Weight normalisation (arXiv:1704.03971): each output's weights get the length 1 / sqrt(c)."""
+    return w / torch.sqrt(c * w.square().sum(dims, keepdim=True) + 1e-6)
+
+
+class NormLinear(nn.Linear):
+    def reset_parameters(self) -> None:
+        bound = 0.01 / self.in_features**0.5  # a short vector turns faster
+        nn.init.uniform_(self.weight, -bound, bound)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.linear(x, normalise(self.weight, (1,)))
+
+
+class NormConv(nn.Conv2d):
+    def forward(self, x: Tensor) -> Tensor:
+        return F.conv2d(x, normalise(self.weight, (1, 2, 3)), None, self.stride, self.padding)
+
+
+class NormConvTranspose(nn.ConvTranspose2d):
+    def reset_parameters(self) -> None:
+        bound = 1 / (self.in_channels * 4 * 4) ** 0.5
+        nn.init.uniform_(self.weight, -bound, bound)
+
+    def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
+        return F.conv_transpose2d(x, weight, None, self.stride, self.padding)
+
+
+class TPReLU(nn.Module):  # a leaky ReLU with a learned slope and threshold per channel
+    def __init__(self, *shape: int) -> None:
+        super().__init__()
+        self.slope = nn.Parameter(torch.full(shape[:1], 0.25))
+        self.threshold = nn.Parameter(torch.zeros(shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.prelu(x - self.threshold, self.slope.clamp(0, 1)) + self.threshold
+
+
+class Affine(nn.Module):  # the gain and bias that only a network's last layer has
+    def __init__(self, *shape: int) -> None:
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(shape))
+        self.bias = nn.Parameter(torch.zeros(shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.gain * x + self.bias
+
+
+class LIS(nn.Module):  # "learned input space": z -> z'. A new module is the identity.
+    def __init__(self, z_dim: int) -> None:
+        super().__init__()
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim, bias=False), TPReLU(z_dim))
+        self.shift = nn.Linear(z_dim, z_dim)
+        nn.init.zeros_(self.shift.weight)
+        nn.init.zeros_(self.shift.bias)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return z + self.shift(self.hidden(z))
+
+
+def move(modules: nn.Sequential, z: Tensor) -> list[Tensor]:
+    """[z, z1, z2, ...] in training, which stops before module i with probability 0.5^(N - i)."""
+    path = [z]
+    for i, module in enumerate(modules):
+        if random.random() < 0.5 ** (len(modules) - i):
+            break
+        path.append(module(path[-1]))
+    return path
+
+
+def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
+    """Noise -> images in [0, 1], doubling the side at each level."""
+    project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
+    net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
+    for n_in, n_out in pairwise(reversed(channels)):
+        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, 2, 1, bias=False)])
+    return net.extend([Affine(3, 1, 1), nn.Sigmoid()])
+
+
+def encoder(channels: list[int], side: int, outputs: int) -> nn.Sequential:
+    """Images in [-1, 1] -> vectors, halving the side at each level."""
+    net = nn.Sequential()
+    for n_in, n_out in pairwise(channels):
+        net.extend([NormConv(n_in, n_out, 4, 2, 1, bias=False), TPReLU(n_out, 1, 1)])
+    whole_map = NormConv(channels[-1], outputs, side, bias=False)
+    return net.extend([whole_map, nn.Flatten(), Affine(outputs)])
+
+
+def load_images(dataset: str, size: int) -> Tensor:
+    """uint8 (N, 3, size, size): digits, or a folder's pictures with their mirror images."""
+    images = []
+    if dataset == "digits":
+        font = ImageFont.load_default(56)
+        for i in range(5000):
+            stroke, tilt, x, y = np.random.default_rng(i).uniform((0, -15, -4, -4), (2, 15, 4, 4))
+            image = Image.new("RGB", (64, 64))
+            ImageDraw.Draw(image).text((32, 32), str(i % 10), None, font, "mm", stroke_width=stroke)
+            image = image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
+            images.append(image.resize((size, size)))
+    else:
+        for path in sorted(Path(dataset).expanduser().rglob("[!.]*")):
+            if path.suffix.lower() in (".jpg", ".jpeg", ".png", ".webp", ".bmp"):
+                image = ImageOps.exif_transpose(Image.open(path)).convert("RGB")
+                image = ImageOps.fit(image, (size, size))
+                images += [image, ImageOps.mirror(image)]
+    if not images:
+        raise SystemExit(f"error: --dataset {dataset} is not a folder with JPEG or PNG pictures")
+    return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2)
+
+
+def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
+    """Not in the paper: pictures come from a running average of the weights."""
+    for kept, current in zip(average.parameters(), net.parameters(), strict=True):
+        kept.lerp_(current.detach(), 1 - min(0.999, step / (step + 9)))
+
+
+def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
+    if step % 100 == 0:
+        print(f"step {step}:", *(f"{name} {loss:.3f}" for name, loss in losses.items()))
+        for name, loss in losses.items():
+            writer.add_scalar(f"losses/{name}", loss, step)
+
+
+def train(args: Args) -> None:
+    random.seed(args.seed)
+    torch.manual_seed(args.seed)
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    levels = args.image_size.bit_length() - 3  # halve the side until it is under 8
+    side = args.image_size // 2**levels
+    channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
+    data = load_images(args.dataset, side * 2**levels).to(device)
+    lis = nn.Sequential(*[LIS(args.z_dim) for _ in range(args.n_lis)])
+    decode = decoder(channels, side, args.z_dim)
+    G = nn.Sequential(lis, decode).to(device)
+    D = encoder(channels, side, 1).to(device)  # one logit, positive for "real"
+    opt_g = torch.optim.RMSprop(G.parameters(), alpha=0.9, eps=1e-6)
+    opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
+    average_g = copy.deepcopy(G).requires_grad_(False)
+    writer = SummaryWriter(f"runs/minimal_glis_{datetime.now():%Y%m%d-%H%M%S-%f}")
+
+    for step in range(1, args.steps + 1):
+        # Not in the paper: the warm-up, G's half rate, and the centred pixels 2 * x - 1.
+        lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
+        opt_g.param_groups[0]["lr"] = lr / 2
+        opt_d.param_groups[0]["lr"] = lr
+
+        # D ascends log D(x) + log(1 - D(G(z))) (eq. 1).
+        z = torch.randn(args.batch_size, args.z_dim, device=device)
+        fake = decode(move(lis, z)[-1]).detach()
+        x = data[torch.randint(len(data), (args.batch_size,))] / 255
+        d_loss = -F.logsigmoid(D(2 * x - 1)).mean() - F.logsigmoid(-D(2 * fake - 1)).mean()
+        opt_d.zero_grad()
+        d_loss.backward()
+        opt_d.step()
+
+        # G and its modules descend -log D(G(z')), while each z' stays close to z (eq. 2).
+        z = torch.randn(args.batch_size, args.z_dim, device=device)
+        path = move(lis, z)
+        g_loss = -F.logsigmoid(D(2 * decode(path[-1]) - 1)).mean()
+        similarity = sum(args.lambda_r**m * F.mse_loss(z_m, z) for m, z_m in enumerate(path))
+        opt_g.zero_grad()
+        (g_loss + similarity).backward()
+        opt_g.step()
+        update_average(average_g, G, step)
+        log(writer, step, d=d_loss, g=g_loss, similarity=similarity)
+
+    lis, decode = average_g  # type: ignore[assignment]
+    z = torch.randn(1000, args.z_dim, device=device)
+    stages = [decode(lis[:m](z)) for m in range(args.n_lis + 1)]  # after m modules
+    torch.save(average_g.state_dict(), f"{writer.log_dir}/weights.pt")
+    save_image(torch.cat([stage[:16] for stage in stages]), f"{writer.log_dir}/stages.png", nrow=16)
+    pixels = (stages[-1] * 255).round().byte().permute(0, 2, 3, 1)
+    np.save(f"{writer.log_dir}/samples.npy", pixels.cpu().numpy())  # for eval_inception.py
+    writer.close()
+    print(f"Open {writer.log_dir}/stages.png: a column per noise vector, a row per stage")
+
+
+if __name__ == "__main__":
+    train(tyro.cli(Args))
