@@ -693,7 +693,7 @@ class Reverser(nn.Module):
         channels, smallest = plan_levels(size, width // 2)
         self.levels = nn.Sequential()
         for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
-            drop_channels = SpatialDropout(dropout if level > 0 else 0)
+            drop_channels = SpatialDropout(dropout if level > 0 else 0)  # an nn.Dropout2d
             self.levels.extend([NormConv(n_in, n_out), drop_channels, TPReLU(n_out)])
         whole_map = NormConv(channels[-1], z_dim, smallest, stride=1, pad=0)
         self.head = nn.Sequential(whole_map, Affine(z_dim))
@@ -741,7 +741,7 @@ class Decoder(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
+        return self.affine(self.levels(x)).sigmoid()  # in float32 again, like the gain
 
 
 def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
@@ -768,7 +768,7 @@ def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        bound = 0.01 / math.sqrt(n_in)  # a short vector turns faster
+        bound = 0.01 / math.sqrt(n_in)  # short weights change direction in fewer updates
         self.weight = new_weight(n_out, n_in, bound=bound)
 
     def forward(self, x: Tensor) -> Tensor:

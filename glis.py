@@ -41,7 +41,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 @dataclass
 class Args:
-    """Train G-LIS, or sample from a run. A preset --dataset or a run has its own defaults."""
+    """Train G-LIS, or sample from a run. Presets and saved runs change the defaults."""
 
     n_lis: int = 3
     """number of LIS modules; 0 is the baseline GAN"""
@@ -51,7 +51,7 @@ class Args:
     """batches to train on; raise it to extend a finished run"""
     dataset: str = "digits"
     """a folder, archive, .npy or .npz, or a preset: celeba, cifar10, flowers, cats, churches, or
-    digits, mnist and fashion-mnist, which get small networks and short runs at a higher rate"""
+    the short, unmirrored runs digits, mnist and fashion-mnist (z-dim 32, width 16, rate 1e-3)"""
     data_dir: str = "data"
     """folder for downloads and decoded images"""
     image_size: tuple[int, ...] = (80,)
@@ -67,13 +67,14 @@ class Args:
     batch_size: int = 32
     """images per batch, over all processes together"""
     lr: float = 5e-5
-    """learning rate; the paper's text says 5e-4, probably a lost zero: its appendix has 5e-5"""
+    """the GAN's learning rate, of which G gets half unless --recipe is paper; the paper's text
+    says 5e-4, probably a lost zero, since its appendix has 5e-5 for the same run"""
     lr_drop_step: int = 100_000
     """the learning rate drops after this many steps"""
     lr_drop_factor: float = 0.2
     """the drop multiplies the learning rate by this"""
     ema: float = 0.999
-    """decay of the weight average behind every picture and score; the paper has none, which is 0"""
+    """decay of the weight average behind every picture and score; 0 is none, as in the paper"""
     seed: int = 1
     """seed of the weights, the batches and the samples"""
     device: str = "auto"
@@ -156,7 +157,7 @@ class Decoder(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
+        return self.affine(self.levels(x)).sigmoid()  # in float32 again, like the gain
 
 
 class Discriminator(nn.Module):
@@ -306,7 +307,8 @@ def generator_rate(args: Args, step: int) -> float:
 
 
 def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
-    lr *= min(step / 100, 1)  # a warm-up: deep weight-normalised GANs can fail in their first steps
+    # Not in the paper: a warm-up, as deep weight-normalised GANs can fail in their first steps.
+    lr *= min(step / 100, 1)
     for optimizer in optimizers:
         for group in optimizer.param_groups:
             group["lr"] = lr
@@ -336,7 +338,7 @@ def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        bound = 0.01 / math.sqrt(n_in)  # a short vector turns faster
+        bound = 0.01 / math.sqrt(n_in)  # short weights change direction in fewer updates
         self.weight = new_weight(n_out, n_in, bound=bound)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -5,11 +5,11 @@
 #     "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0",
 # ]
 # ///
-"""R-iterative: a reverser R, trained with the GAN, finds an image better noise, again and again.
+"""R-iterative: a reverser R, trained with the GAN, improves an image's noise, again and again.
 
     z --> G --> image 0 --> R --> z1 --> G --> image 1 --> R --> z2 --> G --> image 2 ...
     |_____________________________|______________________________|
-         each is held close to z by a mean squared error; D judges every image
+         each is held close to z by a mean squared error; D judges the images
 
 R learns both to recover the first z and to fool D, so a trip keeps the picture and mends it.
 Section 2.2 and Algorithm 2 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input
@@ -42,7 +42,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 @dataclass
 class Args:
-    """Train R-iterative, or sample from a run. A preset --dataset or a run has its own defaults."""
+    """Train R-iterative, or sample from a run. Presets and saved runs change the defaults."""
 
     n_iterations: int = 3
     """trips through R and G after the first image"""
@@ -54,7 +54,7 @@ class Args:
     """batches to train on; raise it to extend a finished run"""
     dataset: str = "digits"
     """a folder, archive, .npy or .npz, or a preset: celeba, cifar10, flowers, cats, churches, or
-    digits, mnist and fashion-mnist, which get small networks and short runs at a higher rate"""
+    the short, unmirrored runs digits, mnist and fashion-mnist (z-dim 32, width 16, rate 1e-3)"""
     data_dir: str = "data"
     """folder for downloads and decoded images"""
     image_size: tuple[int, ...] = (80,)
@@ -70,13 +70,14 @@ class Args:
     batch_size: int = 32
     """images per batch, over all processes together"""
     lr: float = 5e-5
-    """learning rate; the paper's text says 5e-4, probably a lost zero: its appendix has 5e-5"""
+    """the GAN's learning rate, of which G gets half unless --recipe is paper; the paper's text
+    says 5e-4, probably a lost zero, since its appendix has 5e-5 for the same run"""
     lr_drop_step: int = 100_000
     """the learning rate drops after this many steps"""
     lr_drop_factor: float = 0.2
     """the drop multiplies the learning rate by this"""
     ema: float = 0.999
-    """decay of the weight average behind every picture and score; the paper has none, which is 0"""
+    """decay of the weight average behind every picture and score; 0 is none, as in the paper"""
     seed: int = 1
     """seed of the weights, the batches and the samples"""
     device: str = "auto"
@@ -125,7 +126,7 @@ class Reverser(nn.Module):
         channels, smallest = plan_levels(size, width // 2)
         self.levels = nn.Sequential()
         for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
-            drop_channels = SpatialDropout(dropout if level > 0 else 0)
+            drop_channels = SpatialDropout(dropout if level > 0 else 0)  # an nn.Dropout2d
             self.levels.extend([NormConv(n_in, n_out), drop_channels, TPReLU(n_out)])
         whole_map = NormConv(channels[-1], z_dim, smallest, stride=1, pad=0)
         self.head = nn.Sequential(whole_map, Affine(z_dim))
@@ -173,7 +174,7 @@ class Decoder(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
+        return self.affine(self.levels(x)).sigmoid()  # in float32 again, like the gain
 
 
 class Discriminator(nn.Module):
@@ -253,14 +254,16 @@ def train_step(
             d_losses = update_discriminator(D, opt_d, draw.images(), fake)
             losses[f"d_real_{t}"], losses[f"d_fake_{t}"] = d_losses
 
-            # Line 19: G learns to fool D. (The new noise of line 18 is never used.)
+            # Line 19: G learns to fool D. Line 18 is left out: z stays the first noise.
             adversarial = adversarial_loss(D, fake)
             losses[f"g_{t}"] = adversarial
             if t == 0:
                 descend(adversarial, opt_g)
             else:
-                # Lines 20-21: R learns too. The listing's exponent 1 + t counts R's trips from 0.
-                similarity = F.mse_loss(z_t, z)  # eq. 2
+                # Lines 20-21: R learns too; its factor 1 - lambda_r^t is in scale_gradient above.
+                # The listing has lambda_r^(1 + t) and half a sum. As in section 2.2, the first
+                # trip gets lambda_r itself, and the similarity is the mean of eq. 2.
+                similarity = F.mse_loss(z_t, z)
                 losses[f"similarity_{t}"] = similarity
                 descend(lambda_r**t * similarity + adversarial, opt_g, opt_r)
 
@@ -343,7 +346,8 @@ def generator_rate(args: Args, step: int) -> float:
 
 
 def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
-    lr *= min(step / 100, 1)  # a warm-up: deep weight-normalised GANs can fail in their first steps
+    # Not in the paper: a warm-up, as deep weight-normalised GANs can fail in their first steps.
+    lr *= min(step / 100, 1)
     for optimizer in optimizers:
         for group in optimizer.param_groups:
             group["lr"] = lr
@@ -373,7 +377,7 @@ def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        bound = 0.01 / math.sqrt(n_in)  # a short vector turns faster
+        bound = 0.01 / math.sqrt(n_in)  # short weights change direction in fewer updates
         self.weight = new_weight(n_out, n_in, bound=bound)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 @dataclass
 class Args:
-    """Train R-separate, or sample from a run. A preset --dataset or a run has its own defaults."""
+    """Train R-separate, or sample from a run. Presets and saved runs change the defaults."""
 
     r_steps: int = 2500
     """batches for the reverser, after the GAN's; a longer-trained one changes the images less"""
@@ -60,7 +60,7 @@ class Args:
     """batches for the GAN; 0 with --init-from trains only R; raising it trains R anew"""
     dataset: str = "digits"
     """a folder, archive, .npy or .npz, or a preset: celeba, cifar10, flowers, cats, churches, or
-    digits, mnist and fashion-mnist, which get small networks and short runs at a higher rate"""
+    the short, unmirrored runs digits, mnist and fashion-mnist (z-dim 32, width 16, rate 1e-3)"""
     data_dir: str = "data"
     """folder for downloads and decoded images"""
     image_size: tuple[int, ...] = (80,)
@@ -76,13 +76,14 @@ class Args:
     batch_size: int = 32
     """images per batch, over all processes together"""
     lr: float = 5e-5
-    """learning rate; the paper's text says 5e-4, probably a lost zero: its appendix has 5e-5"""
+    """the GAN's learning rate, of which G gets half unless --recipe is paper; the paper's text
+    says 5e-4, probably a lost zero, since its appendix has 5e-5 for the same run"""
     lr_drop_step: int = 100_000
     """the learning rate drops after this many steps"""
     lr_drop_factor: float = 0.2
     """the drop multiplies the learning rate by this"""
     ema: float = 0.999
-    """decay of the weight average behind every picture and score; the paper has none, which is 0"""
+    """decay of the weight average behind every picture and score; 0 is none, as in the paper"""
     seed: int = 1
     """seed of the weights, the batches and the samples"""
     device: str = "auto"
@@ -131,7 +132,7 @@ class Reverser(nn.Module):
         channels, smallest = plan_levels(size, width // 2)
         self.levels = nn.Sequential()
         for level, (n_in, n_out) in enumerate(pairwise(channels)):  # (32, 40, 40), ..., (256, 5, 5)
-            drop_channels = SpatialDropout(dropout if level > 0 else 0)
+            drop_channels = SpatialDropout(dropout if level > 0 else 0)  # an nn.Dropout2d
             self.levels.extend([NormConv(n_in, n_out), drop_channels, TPReLU(n_out)])
         whole_map = NormConv(channels[-1], z_dim, smallest, stride=1, pad=0)
         self.head = nn.Sequential(whole_map, Affine(z_dim))
@@ -179,7 +180,7 @@ class Decoder(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()  # the float32 gain ends bf16 here
+        return self.affine(self.levels(x)).sigmoid()  # in float32 again, like the gain
 
 
 class Discriminator(nn.Module):
@@ -311,6 +312,7 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
             logbook.record(step, losses, lr)
 
         # Lines 8-11: R. It reverses the averaged G, because that one draws the pictures.
+        # A repaired image is then G(R(G(z))), with the averaged R and no dropout.
         frozen = copy.deepcopy(parts["generator_ema"])
         use_fast_path(frozen, args, device)
         for step in logbook.steps_until(args.steps + args.r_steps):
@@ -339,7 +341,8 @@ def generator_rate(args: Args, step: int) -> float:
 
 
 def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
-    lr *= min(step / 100, 1)  # a warm-up: deep weight-normalised GANs can fail in their first steps
+    # Not in the paper: a warm-up, as deep weight-normalised GANs can fail in their first steps.
+    lr *= min(step / 100, 1)
     for optimizer in optimizers:
         for group in optimizer.param_groups:
             group["lr"] = lr
@@ -369,7 +372,7 @@ def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 class NormLinear(nn.Module):
     def __init__(self, n_in: int, n_out: int) -> None:
         super().__init__()
-        bound = 0.01 / math.sqrt(n_in)  # a short vector turns faster
+        bound = 0.01 / math.sqrt(n_in)  # short weights change direction in fewer updates
         self.weight = new_weight(n_out, n_in, bound=bound)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 # ///
 """G-LIS (Jung, arXiv:1707.00768, section 2.3): small modules move a GAN's noise off its errors.
 
-Bare, it learns digits. For faces: --dataset FOLDER --width 32 --z-dim 256 --steps 10000
+With no flags it learns digits. Faces: --dataset FOLDER --width 32 --z-dim 256 --steps 10000
 For a cache, resuming, torchrun or bf16, use the top-level glis.py.
 """
 
@@ -45,7 +45,7 @@ def normalise(w: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 
 class NormLinear(nn.Linear):
     def reset_parameters(self) -> None:
-        bound = 0.01 / self.in_features**0.5  # a short vector turns faster
+        bound = 0.01 / self.in_features**0.5  # short weights change direction in fewer updates
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -64,10 +64,10 @@ class NormConvTranspose(nn.ConvTranspose2d):
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
-        return F.conv_transpose2d(x, weight, None, self.stride, self.padding)
+        return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
 
-class TPReLU(nn.Module):  # a leaky ReLU with a learned slope and threshold per channel
+class TPReLU(nn.Module):  # a leaky ReLU that learns a slope and a threshold per channel
     def __init__(self, *shape: int) -> None:
         super().__init__()
         self.slope = nn.Parameter(torch.full(shape[:1], 0.25))
@@ -100,7 +100,7 @@ class LIS(nn.Module):  # "learned input space": z -> z'. A new module is the ide
 
 
 def move(modules: nn.Sequential, z: Tensor) -> list[Tensor]:
-    """[z, z1, z2, ...] in training, which stops before module i with probability 0.5^(N - i)."""
+    """[z, z1, ...]. Training stops before module i (from 0) with probability 0.5^(N - i)."""
     path = [z]
     for i, module in enumerate(modules):
         if random.random() < 0.5 ** (len(modules) - i):
@@ -114,7 +114,7 @@ def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
     project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
     net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
     for n_in, n_out in pairwise(reversed(channels)):
-        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, 2, 1, bias=False)])
+        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, bias=False)])
     return net.extend([Affine(3, 1, 1), nn.Sigmoid()])
 
 
@@ -146,7 +146,7 @@ def load_images(dataset: str, size: int) -> Tensor:
                 images += [image, ImageOps.mirror(image)]
     if not images:
         raise SystemExit(f"error: --dataset {dataset} is not a folder with JPEG or PNG pictures")
-    return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2)
+    return torch.from_numpy(np.array(images)).permute(0, 3, 1, 2)
 
 
 def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
@@ -166,7 +166,7 @@ def train(args: Args) -> None:
     random.seed(args.seed)
     torch.manual_seed(args.seed)
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    levels = args.image_size.bit_length() - 3  # halve the side until it is under 8
+    levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px
     side = args.image_size // 2**levels
     channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
     data = load_images(args.dataset, side * 2**levels).to(device)
@@ -180,7 +180,7 @@ def train(args: Args) -> None:
     writer = SummaryWriter(f"runs/minimal_glis_{datetime.now():%Y%m%d-%H%M%S-%f}")
 
     for step in range(1, args.steps + 1):
-        # Not in the paper: the warm-up, G's half rate, and the centred pixels 2 * x - 1.
+        # The paper's rate drops late. Not in it: the warm-up, G's half rate, D's input 2 * x - 1.
         lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
         opt_g.param_groups[0]["lr"] = lr / 2
         opt_d.param_groups[0]["lr"] = lr
@@ -194,7 +194,7 @@ def train(args: Args) -> None:
         d_loss.backward()
         opt_d.step()
 
-        # G and its modules descend -log D(G(z')), while each z' stays close to z (eq. 2).
+        # G descends -log D(G(z')), for the paper's log(1 - D), and keeps each z' near z (eq. 2).
         z = torch.randn(args.batch_size, args.z_dim, device=device)
         path = move(lis, z)
         g_loss = -F.logsigmoid(D(2 * decode(path[-1]) - 1)).mean()
@@ -205,7 +205,7 @@ def train(args: Args) -> None:
         update_average(average_g, G, step)
         log(writer, step, d=d_loss, g=g_loss, similarity=similarity)
 
-    lis, decode = average_g  # type: ignore[assignment]
+    lis, decode = average_g[0], average_g[1]  # type: ignore[assignment]  # the averaged copies
     z = torch.randn(1000, args.z_dim, device=device)
     stages = [decode(lis[:m](z)) for m in range(args.n_lis + 1)]  # after m modules
     torch.save(average_g.state_dict(), f"{writer.log_dir}/weights.pt")

@@ -1,9 +1,9 @@
 # /// script
 # dependencies = ["torch>=2.9.1", "torchvision", "tyro>=1.0", "tensorboard>=2.21", "numpy"]
 # ///
-"""R-iterative (Jung, arXiv:1707.00768, Algorithm 2): a reverser R finds an image better noise.
+"""R-iterative (Jung, arXiv:1707.00768, Algorithm 2): a reverser R improves an image's noise.
 
-Bare, it learns digits. For faces: --dataset FOLDER --width 32 --z-dim 256 --lr 5e-4 --steps 4000
+With no flags it learns digits. Faces: --dataset FOLDER --width 32 --z-dim 256 --lr 5e-4
 For a cache, resuming, torchrun or bf16, use the top-level r_iterative.py.
 """
 
@@ -45,7 +45,7 @@ def normalise(w: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 
 class NormLinear(nn.Linear):
     def reset_parameters(self) -> None:
-        bound = 0.01 / self.in_features**0.5  # a short vector turns faster
+        bound = 0.01 / self.in_features**0.5  # short weights change direction in fewer updates
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -64,10 +64,10 @@ class NormConvTranspose(nn.ConvTranspose2d):
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
-        return F.conv_transpose2d(x, weight, None, self.stride, self.padding)
+        return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
 
-class TPReLU(nn.Module):  # a leaky ReLU with a learned slope and threshold per channel
+class TPReLU(nn.Module):  # a leaky ReLU that learns a slope and a threshold per channel
     def __init__(self, *shape: int) -> None:
         super().__init__()
         self.slope = nn.Parameter(torch.full(shape[:1], 0.25))
@@ -92,7 +92,7 @@ def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
     project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
     net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
     for n_in, n_out in pairwise(reversed(channels)):
-        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, 2, 1, bias=False)])
+        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, bias=False)])
     return net.extend([Affine(3, 1, 1), nn.Sigmoid()])
 
 
@@ -124,7 +124,7 @@ def load_images(dataset: str, size: int) -> Tensor:
                 images += [image, ImageOps.mirror(image)]
     if not images:
         raise SystemExit(f"error: --dataset {dataset} is not a folder with JPEG or PNG pictures")
-    return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2)
+    return torch.from_numpy(np.array(images)).permute(0, 3, 1, 2)
 
 
 def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
@@ -144,7 +144,7 @@ def train(args: Args) -> None:
     random.seed(args.seed)
     torch.manual_seed(args.seed)
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    levels = args.image_size.bit_length() - 3  # halve the side until it is under 8
+    levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px
     side = args.image_size // 2**levels
     channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
     data = load_images(args.dataset, side * 2**levels).to(device)
@@ -155,11 +155,11 @@ def train(args: Args) -> None:
     opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
     opt_r = torch.optim.RMSprop(R.parameters(), alpha=0.9, eps=1e-6)
     average_g = copy.deepcopy(G).requires_grad_(False)
-    average_r = copy.deepcopy(R).requires_grad_(False).eval()
+    average_r = copy.deepcopy(R).requires_grad_(False)
     writer = SummaryWriter(f"runs/minimal_r_iterative_{datetime.now():%Y%m%d-%H%M%S-%f}")
 
     for step in range(1, args.steps + 1):
-        # Not in the paper: the warm-up, G's half rate, and the centred pixels 2 * x - 1.
+        # The paper's rate drops late. Not in it: the warm-up, G's half rate, D's input 2 * x - 1.
         lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
         opt_g.param_groups[0]["lr"] = lr / 2
         opt_d.param_groups[0]["lr"] = lr
@@ -183,15 +183,15 @@ def train(args: Args) -> None:
             x = data[torch.randint(len(data), (args.batch_size,))] / 255
             d_loss = -F.logsigmoid(D(2 * x - 1)).mean() - F.logsigmoid(-D(2 * fake - 1)).mean()
             opt_d.zero_grad()
-            d_loss.backward(inputs=list(D.parameters()))
+            d_loss.backward(inputs=list(D.parameters()))  # into D alone
             opt_d.step()
 
-            # Line 19: G descends -log D(G(z_t)). Its step waits until R's gradient has passed it.
+            # Line 19: G descends -log D(G(z_t)). It steps below: R's gradient needs the old G.
             g_loss = -F.logsigmoid(D(2 * fake - 1)).mean()
             opt_g.zero_grad()
             g_loss.backward(inputs=list(G.parameters()), retain_graph=True)
 
-            # Lines 20-21: R stays close to the first z (eq. 2), and fools D too.
+            # Lines 20-21: R stays close to the first z (eq. 2) and fools D. Trip 1 gets lambda_r^1.
             similarity = F.mse_loss(z_t, z)
             if t > 0:
                 r_loss = args.lambda_r**t * similarity + (1 - args.lambda_r**t) * g_loss

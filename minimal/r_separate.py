@@ -3,12 +3,11 @@
 # ///
 """R-separate (Jung, arXiv:1707.00768, Algorithm 1): a reverser R repairs a finished GAN's images.
 
-Bare, it learns digits. For faces: --dataset FOLDER --width 32 --z-dim 256 --steps 10000
+With no flags it learns digits. Faces: --dataset FOLDER --width 32 --z-dim 256 --steps 10000
 For a cache, resuming, torchrun or bf16, use the top-level r_separate.py.
 """
 
 import copy
-import random
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
@@ -28,6 +27,7 @@ from torchvision.utils import save_image
 class Args:
     steps: int = 2000  # batches for the GAN
     r_steps: int = 1500  # batches for the reverser, after the GAN's
+    r_lr: float = 1e-3  # the reverser's learning rate; the paper's is 5e-5
     dataset: str = "digits"  # digits, drawn offline, or a folder of pictures
     image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
     z_dim: int = 32  # components of a noise vector; the paper has 256
@@ -44,7 +44,7 @@ def normalise(w: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
 
 class NormLinear(nn.Linear):
     def reset_parameters(self) -> None:
-        bound = 0.01 / self.in_features**0.5  # a short vector turns faster
+        bound = 0.01 / self.in_features**0.5  # short weights change direction in fewer updates
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -63,10 +63,10 @@ class NormConvTranspose(nn.ConvTranspose2d):
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
-        return F.conv_transpose2d(x, weight, None, self.stride, self.padding)
+        return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
 
-class TPReLU(nn.Module):  # a leaky ReLU with a learned slope and threshold per channel
+class TPReLU(nn.Module):  # a leaky ReLU that learns a slope and a threshold per channel
     def __init__(self, *shape: int) -> None:
         super().__init__()
         self.slope = nn.Parameter(torch.full(shape[:1], 0.25))
@@ -91,7 +91,7 @@ def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
     project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
     net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
     for n_in, n_out in pairwise(reversed(channels)):
-        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, 2, 1, bias=False)])
+        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, bias=False)])
     return net.extend([Affine(3, 1, 1), nn.Sigmoid()])
 
 
@@ -124,7 +124,7 @@ def load_images(dataset: str, size: int) -> Tensor:
                 images += [image, ImageOps.mirror(image)]
     if not images:
         raise SystemExit(f"error: --dataset {dataset} is not a folder with JPEG or PNG pictures")
-    return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2)
+    return torch.from_numpy(np.array(images)).permute(0, 3, 1, 2)
 
 
 def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
@@ -141,10 +141,9 @@ def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
 
 
 def train(args: Args) -> None:
-    random.seed(args.seed)
     torch.manual_seed(args.seed)
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    levels = args.image_size.bit_length() - 3  # halve the side until it is under 8
+    levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px
     side = args.image_size // 2**levels
     channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
     data = load_images(args.dataset, side * 2**levels).to(device)
@@ -155,11 +154,11 @@ def train(args: Args) -> None:
     opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
     opt_r = torch.optim.RMSprop(R.parameters(), alpha=0.9, eps=1e-6)
     average_g = copy.deepcopy(G).requires_grad_(False)
-    average_r = copy.deepcopy(R).requires_grad_(False).eval()
+    average_r = copy.deepcopy(R).requires_grad_(False).eval()  # no dropout
     writer = SummaryWriter(f"runs/minimal_r_separate_{datetime.now():%Y%m%d-%H%M%S-%f}")
 
     for step in range(1, args.steps + 1):  # lines 1-7: a plain GAN
-        # Not in the paper: the warm-up, G's half rate, and the centred pixels 2 * x - 1.
+        # The paper's rate drops late. Not in it: the warm-up, G's half rate, D's input 2 * x - 1.
         lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
         opt_g.param_groups[0]["lr"] = lr / 2
         opt_d.param_groups[0]["lr"] = lr
@@ -182,7 +181,7 @@ def train(args: Args) -> None:
         log(writer, step, d=d_loss, g=g_loss)
 
     for step in range(1, args.r_steps + 1):  # lines 8-11: R recovers z from G(z) (eq. 2)
-        opt_r.param_groups[0]["lr"] = args.lr * min(step / 100, 1)
+        opt_r.param_groups[0]["lr"] = args.r_lr * min(step / 100, 1)
         z = torch.randn(args.batch_size, args.z_dim, device=device)
         similarity = F.mse_loss(R(2 * average_g(z) - 1), z)
         opt_r.zero_grad()

@@ -5,6 +5,7 @@
 
 The data is a ring of clusters. A continuous G must cut the noise plane into a piece per cluster,
 and noise on a seam lands between clusters: an error. LIS modules move the noise off the seams.
+The modules and losses are the paper's; the layers, Adam, rates and early blur just suit a toy.
 """
 
 import random
@@ -43,7 +44,7 @@ def mlp(*sizes: int) -> nn.Sequential:
     net = nn.Sequential()
     for n_in, n_out in pairwise(sizes):
         net.extend([nn.Linear(n_in, n_out), nn.LeakyReLU(0.2)])
-    return net[:-1]
+    return net[:-1]  # no activation at the end
 
 
 def move(lis: nn.ModuleList, z: Tensor, training: bool = False) -> list[Tensor]:
@@ -112,7 +113,7 @@ def panel(title: str, points: Tensor, G: nn.Module, noise: bool) -> Image.Image:
     else:
         title += f"\n{verdict(G(points))}"
     points = points[:1500]
-    places = ((points if noise else G(points)) + 2.5) * 72
+    places = ((points if noise else G(points)) + 2.5) / 5 * 360
     for place, colour in zip(places.tolist(), label(G(points)).tolist(), strict=True):
         ImageDraw.Draw(square).circle(place, 2.5 if colour == ERROR else 1.5, COLOURS[colour])
     image = Image.new("RGB", (376, 420), "white")
@@ -135,7 +136,7 @@ def main(args: Args) -> None:
     figure.paste(panel("Plain GAN: its noise", z, plain, noise=True), (0, 0))
     ImageDraw.Draw(figure).text((400, 130), LEGEND, "black", ImageFont.load_default(19), spacing=8)
     figure.paste(panel("Plain GAN: its samples", z, plain, noise=False), (752, 0))
-    figure.paste(panel("With LIS: the noise as drawn", z, G, noise=True), (0, 420))
+    figure.paste(panel("With LIS: the noise before the move", z, G, noise=True), (0, 420))
     frames = []
     for t in torch.linspace(0, 1, 10):
         now = z.lerp(moved, t)

@@ -93,7 +93,7 @@ def test_the_loop_finds_the_weights_of_its_twin(script, minimal, monkeypatch):
     monkeypatch.setattr(torch.optim, "RMSprop", from_the_same_start)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     replay_draws(tape, minimal, monkeypatch)
-    own = {"r_steps": 3} if script is r_separate else {}
+    own = {"r_steps": 3, "r_lr": 0.01} if script is r_separate else {}
     minimal.train(minimal.Args(steps=6, image_size=16, z_dim=8, width=4, batch_size=4, lr=0.01, **own))
     assert not tape
 
