@@ -1,7 +1,7 @@
 """The yardstick: the usual batch-norm DCGAN, as large as G-LIS, and as fast as it can plainly be made.
 
-It has bf16, channels-last, averaged weights, and one pass through G for both updates. With --lis it has the lines of
-docs/your-own-gan.md instead. Every 1,000 steps it writes samples for eval_inception.py.
+It has bf16 where glis.py would use it, channels-last, averaged weights, and one pass through G for both updates. With
+--lis it has the lines of docs/your-own-gan.md instead. Every 1,000 steps it writes samples for eval_inception.py.
 """
 
 import copy
@@ -25,6 +25,7 @@ import glis
 @dataclass
 class Args:
     run_dir: Path = Path("runs/dcgan")
+    dataset: str = "celeba"
     data_dir: str = "data"
     lis: bool = False
     image_size: int = 40
@@ -61,33 +62,34 @@ class DCGAN:
         self.G = nn.Sequential(glis.LIS(self.settings.z_dim) if args.lis else nn.Identity(), decoder)
         for net in self.G, self.D:
             net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.bf16 = glis.use_fast_path(self.D, self.settings, device) == "bf16"
         self.average = copy.deepcopy(self.G).requires_grad_(False)
         self.opt_g = torch.optim.Adam(self.G.parameters(), lr=2e-4, betas=(0.5, 0.999), fused=True)
         self.opt_d = torch.optim.Adam(self.D.parameters(), lr=2e-4, betas=(0.5, 0.999), fused=True)
 
-    def in_bf16(self, net: nn.Module, x: Tensor) -> Tensor:
-        with torch.autocast(self.device.type, torch.bfloat16):
+    def fast(self, net: nn.Module, x: Tensor) -> Tensor:
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16):
             return net(x).float()
 
     def generate(self, draw: glis.Draw) -> tuple[Tensor, Tensor]:
         """Fakes, and how far their noise was moved."""
         z = draw.noise()
         moved = self.G[0](z) if draw.coin(0.5) else z
-        return self.in_bf16(self.G[1], moved), F.mse_loss(moved, z)
+        return self.fast(self.G[1], moved), F.mse_loss(moved, z)
 
     def step(self, step: int) -> None:
         draw = glis.Draw(self.data, self.settings, self.device, step)
         with torch.set_grad_enabled(not self.has_lis):
             fake, distance = self.generate(draw)
         self.D.requires_grad_(True)
-        real_loss = F.softplus(-self.in_bf16(self.D, 2 * draw.images() - 1)).mean()
-        fake_loss = F.softplus(self.in_bf16(self.D, fake.detach())).mean()
+        real_loss = F.softplus(-self.fast(self.D, 2 * draw.images() - 1)).mean()
+        fake_loss = F.softplus(self.fast(self.D, fake.detach())).mean()
         glis.descend(real_loss + fake_loss, self.opt_d)
         self.D.requires_grad_(False)
 
         if self.has_lis:  # new noise and a new coin
             fake, distance = self.generate(draw)
-        glis.descend(F.softplus(-self.in_bf16(self.D, fake)).mean() + 0.9 * distance, self.opt_g)
+        glis.descend(F.softplus(-self.fast(self.D, fake)).mean() + 0.9 * distance, self.opt_g)
         glis.update_average(self.average, self.G, self.settings.ema, step)
 
     @torch.no_grad()
@@ -100,7 +102,7 @@ class DCGAN:
 
 
 def main(args: Args) -> None:
-    data = glis.load_images("celeba", args.data_dir, (args.image_size,) * 2, 160)
+    data = glis.load_images(args.dataset, args.data_dir, (args.image_size,) * 2, 160)
     gan = DCGAN(args, data, glis.pick_device(args.device))
     progress = glis.Progress("step", args.steps)
     for step in range(1, args.steps + 1):

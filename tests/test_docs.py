@@ -4,23 +4,29 @@ import shlex
 
 import pytest
 import results
+import torch
 import tyro
-from helpers import ROOT
+from helpers import ROOT, import_file
+
+import glis
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COMMAND = r"(?:python3?|torchrun [^`\n]*?) (?:benchmarks/)?(\w+)\.py\b([^`\n]*)"
+COMMAND = r"(?:python3?|uv run|torchrun [^`\n]*?) ([\w/]+)\.py\b([^`\n]*)"
 COMMANDS = {
     match
     for path in [*PAGES, *ROOT.glob("*.py")]
     for match in re.findall(COMMAND, path.read_text("utf-8"))
-    if (ROOT / f"{match[0]}.py").exists() or match[0] == "results"
+    if not match[0].startswith("benchmarks/") or match[0] == "benchmarks/results"
 }
-COMMANDS |= {(e.script, e.flags) for e in results.EXPERIMENTS.values() if e.script}
+COMMANDS |= {(e.script, re.sub(r" --seed \d", "", e.flags)) for e in results.EXPERIMENTS.values()}
 
 
 @pytest.mark.parametrize("name, flags", sorted(COMMANDS))
 def test_a_documented_command_parses(name, flags):
-    script = importlib.import_module(name)
+    if name.startswith("minimal/"):
+        script = import_file(ROOT / f"{name}.py")
+    else:
+        script = importlib.import_module(name.removeprefix("benchmarks/"))
     args = tyro.cli(script.Args, args=[word for word in shlex.split(flags, comments=True) if word != "--help"])
     assert isinstance(args, script.Args)
     if hasattr(script, "VARIANT"):
@@ -28,11 +34,24 @@ def test_a_documented_command_parses(name, flags):
         script.check_args(args, {}, resuming=True)
 
 
+def test_the_readmes_five_lines_train_g_and_the_module():
+    (lines,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)
+    G, lis = torch.nn.Linear(4, 3), glis.LIS(4)
+    names = dict(torch=torch, F=torch.nn.functional, z_dim=4, G=G, lis=lis, D=torch.nn.Linear(3, 1))
+    torch.manual_seed(1)
+    for _ in range(8):  # the coin skips the module in some
+        exec(lines, names)
+    assert all(any(p.grad.any() for p in net.parameters()) for net in (G, lis))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_tables_match_the_records(page):
     text = page.read_text("utf-8")
     assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
-    assert results.with_tables(text) == text
+    assert results.with_tables(text) == text and "| not measured |" not in text
+    for link, anchor in re.findall(r"\]\(([\w/.-]*)#([\w-]+)\)", text):
+        headings = re.findall(r"^#+ (.*)", (page.parent / link if link else page).read_text("utf-8"), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def test_ci_runs_the_readmes_test_command():

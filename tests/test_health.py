@@ -12,7 +12,7 @@ import glis
 import r_iterative
 import r_separate
 
-DEAD = {"unconstrained": "collapse", "cifar_paper": "guessing"}  # of the measured runs
+DEAD = {"unconstrained": "collapse", "paper_cifar": "guessing"}  # of the measured runs
 RECORDED = {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*.json"))}
 
 
