@@ -30,10 +30,10 @@ def test_guessing_needs_time_and_a_sunken_gain_and_can_pass(capsys):
     assert not look(health, 1, gain=0.3) and not look(health, 50, gain=1.0, d=chance)
 
 
-def test_a_win_and_a_collapse_must_last():
+def test_a_win_and_a_collapse_have_their_thresholds():
     health = glis.Health()
     assert not look(health, 2, d=0.001) and "won" in look(health, 1, d=0.001)
-    assert not look(health, 2, similarity=1.5) and "--lambda-r" in look(health, 1, similarity=1.5)
+    assert not look(health, 9, similarity=0.4) and "--lambda-r" in look(health, 1, similarity=1.5)
     health = r_iterative.Health()
     assert not look(health, 30, similarity=1.0) and "collapse" in look(health, 30, similarity=1.0)
 
