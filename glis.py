@@ -46,7 +46,7 @@ class Args:
     n_lis: int = 3
     """number of LIS modules; 0 is the baseline GAN"""
     lambda_r: float = 0.9
-    """the similarity constraint of module m (from 1) weighs lambda_r^m; at 0, G collapses"""
+    """the similarity constraint of module m (from 1) weighs lambda_r^m; at 0, G can collapse"""
     steps: int = 300_000
     """batches to train on; raise it to extend a finished run"""
     dataset: str = "digits"
@@ -452,7 +452,7 @@ from torchvision.datasets import CIFAR10
 VARIANT = "glis"
 ARCHITECTURE = ("image_size", "z_dim", "width", "n_lis")  # fixed for the life of a run
 OWN_LIMITS = {"n_lis": (0, 64), "lambda_r": (0, 100)}
-COLLAPSE = 0.5, 100  # a similarity loss, and steps above it; a healthy one is 0.1 or less
+COLLAPSE = 0.99, 100  # a similarity loss, and steps above it; moving all noise to one point gets 1 or more
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
 SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=2000)
@@ -679,7 +679,7 @@ class Health:
         if self.winning >= 300:
             self.problems.append("D has won outright; go back to a kept checkpoint with a lower --lr or more images")
         if self.collapsed >= COLLAPSE[1]:
-            self.problems.append("the similarity shows a collapse; go back with a higher --lambda-r or a lower --lr")
+            self.problems.append("the similarity suggests a collapse; go back with a higher --lambda-r or a lower --lr")
         for problem in self.problems:
             if problem not in self.said:
                 warn(problem)

@@ -744,7 +744,7 @@ class Health:
         if self.winning >= 300:
             self.problems.append("D has won outright; go back to a kept checkpoint with a lower --lr or more images")
         if self.collapsed >= COLLAPSE[1]:
-            self.problems.append("the similarity shows a collapse; go back with a higher --lambda-r or a lower --lr")
+            self.problems.append("the similarity suggests a collapse; go back with a higher --lambda-r or a lower --lr")
         for problem in self.problems:
             if problem not in self.said:
                 warn(problem)

@@ -56,7 +56,8 @@ EXPERIMENTS["lis1_seed2"].scored = (2000, 3000, 5000, 10_000)
 EXPERIMENTS["paper_lis1_seed1"].earlier_stages = (0,)
 EXPERIMENTS |= {
     "separate": Experiment("r_separate", "--r-steps 2500", 0, parent="lis0_seed2"),
-    "unconstrained": Experiment("glis", f"{FACES} --lr 1e-3 --n-lis 1 --lambda-r 0", 1000, scored=()),
+    "unconstrained": Experiment("glis", f"{FACES} --lr 1e-3 --n-lis 1 --lambda-r 0", 3000),
+    "paper_unconstrained": Experiment("glis", f"{PAPER} --n-lis 3 --lambda-r 0", 10_000),
     "dcgan": Experiment("benchmarks/dcgan", "--dataset {faces}", 10_000, (5000, 10_000)),
     "dcgan_lis": Experiment("benchmarks/dcgan", "--dataset {faces} --lis", 10_000, (5000, 10_000)),
     "folder": Experiment("glis", PHOTOS, 5000, scored=()),
@@ -152,7 +153,8 @@ def measure(name: str, args: Args) -> None:
     train(name, args)
     run_dir = args.runs.expanduser() / name
     record = {"script": EXPERIMENTS[name].script, "rows": score(name, args), "curves": read_curves(run_dir)}
-    results_pictures.draw(name, run_dir, ROOT / "docs" / "images")
+    pictured = at_step(name, 5000, args) if name == "lis1_seed2" else run_dir  # as long as the GAN shown beside it
+    results_pictures.draw(name, pictured, ROOT / "docs" / "images")
     with glis.written_whole(RECORDS / f"{name}.json") as file:
         file.write(json.dumps(record).encode() + b"\n")
 

@@ -16,7 +16,7 @@ TITLES = {
     "separate": "R-separate",
     "iterative_seed2": "R-iterative",
     "cifar_lis1_seed1": "G-LIS, one module",
-    "paper_cifar": "The same with --recipe paper",
+    "paper_cifar": "G-LIS, one module, --recipe paper",
     "folder": "The defaults for a folder",
 }
 

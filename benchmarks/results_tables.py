@@ -39,6 +39,12 @@ TABLES: dict[str, list[tuple[str, str, int, int]]] = {
             (f"Seed {s}, R-iterative", f"iterative_seed{s}", 1800, LAST),
         ]
     ],
+    "constraint": [
+        ("One module, `--lambda-r 0.9`", "lis1_seed2", 3000, LAST),
+        ("One module, `--lambda-r 0`", "unconstrained", 3000, LAST),
+        ("Three modules, the paper's recipe, `--lambda-r 0.9`", "paper_lis3_seed1", 10_000, LAST),
+        ("Three modules, the paper's recipe, `--lambda-r 0`", "paper_unconstrained", 10_000, LAST),
+    ],
     "recipe": [
         ("Photographs, one module: steady", "cifar_lis1_seed1", 2000, LAST),
         ("the paper's", "paper_cifar", 2000, LAST),

@@ -27,7 +27,7 @@ from torchvision.utils import save_image
 @dataclass
 class Args:
     n_lis: int = 3  # LIS modules; 0 is a plain GAN
-    lambda_r: float = 0.9  # weight of the similarity constraint; at 0, G collapses
+    lambda_r: float = 0.9  # weight of the similarity constraint; at 0, G can collapse
     steps: int = 2000  # batches to train on
     dataset: str = "digits"  # digits, drawn offline, or a folder of pictures
     image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two

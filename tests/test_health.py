@@ -12,7 +12,7 @@ import glis
 import r_iterative
 import r_separate
 
-DEAD = {"unconstrained": "collapse", "paper_cifar": "guessing"}  # of the measured runs
+DEAD = {"paper_cifar": "guessing"}  # of the measured runs
 RECORDED = {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*.json"))}
 
 
@@ -33,7 +33,7 @@ def test_guessing_needs_time_and_a_sunken_gain_and_can_pass(capsys):
 def test_a_win_and_a_collapse_have_their_thresholds():
     health = glis.Health()
     assert not look(health, 2, d=0.001) and "won" in look(health, 1, d=0.001)
-    assert not look(health, 9, similarity=0.4) and "--lambda-r" in look(health, 1, similarity=1.5)
+    assert not look(health, 9, similarity=0.8) and "--lambda-r" in look(health, 1, similarity=1.5)
     health = r_iterative.Health()
     assert not look(health, 30, similarity=1.0) and "collapse" in look(health, 30, similarity=1.0)
 
