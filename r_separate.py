@@ -409,7 +409,7 @@ class NormConvTranspose(nn.Module):
         self.weight = new_weight(n_in, n_out, 4, 4, bound=1 / math.sqrt(n_in * 4 * 4))
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel gets 4 of the 16 weights
         return F.conv_transpose2d(x, weight.to(x.dtype), stride=2, padding=1)
 
 

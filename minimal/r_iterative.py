@@ -63,7 +63,7 @@ class NormConvTranspose(nn.ConvTranspose2d):
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel meets a quarter of the taps
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel gets 4 of the 16 weights
         return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
 
@@ -134,7 +134,7 @@ def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
 
 
 def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
-    if step % 100 == 0:
+    if step == 1 or step % 100 == 0:
         print(f"step {step}:", *(f"{name} {loss:.3f}" for name, loss in losses.items()))
         for name, loss in losses.items():
             writer.add_scalar(f"losses/{name}", loss, step)
@@ -159,7 +159,7 @@ def train(args: Args) -> None:
     writer = SummaryWriter(f"runs/minimal_r_iterative_{datetime.now():%Y%m%d-%H%M%S-%f}")
 
     for step in range(1, args.steps + 1):
-        # The paper's rate drops late. Not in it: the warm-up, G's half rate, D's input 2 * x - 1.
+        # The drop is the paper's. We add the warm-up, G's half rate, and D's input 2 * x - 1.
         lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
         opt_g.param_groups[0]["lr"] = lr / 2
         opt_d.param_groups[0]["lr"] = lr

@@ -3,6 +3,7 @@
 import random
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -137,6 +138,17 @@ def test_a_folder_gives_curves_a_picture_and_samples_to_score(minimal):
     (run_dir,) = Path("runs").iterdir()
     assert "losses/d" in events(run_dir).Tags()["scalars"] and Image.open(run_dir / "stages.png").width == 162
     assert eval_inception.load_images(str(run_dir / "samples.npy"), "data", (8, 8), None).shape == (1000, 8, 8, 3)
+
+
+def test_the_manual_loads_the_saved_weights(monkeypatch):
+    minimal = import_file(ROOT / "minimal" / "glis.py")
+    monkeypatch.setitem(sys.modules, "my_glis", minimal)
+    monkeypatch.setattr(minimal, "load_images", lambda _, size: torch.zeros(2, 3, size, size))
+    minimal.train(minimal.Args(steps=1))
+    next(Path("runs").iterdir()).rename("runs/NAME")
+    section = (ROOT / "docs" / "changing-a-script.md").read_text("utf-8").split("## The minimal scripts")[1]
+    exec(re.findall(r"```python\n(.*?)```", section, re.S)[0], scope := {})
+    assert scope["images"].shape == (8, 3, 32, 32) and scope["lis"][0].shift.weight.any()
 
 
 @pytest.mark.parametrize("folder", ["nowhere", "."])
