@@ -8,6 +8,7 @@ The distances are those of benchmarks/results.py. The seconds are steps times th
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,10 +55,11 @@ def glis_step(size: int, **settings: Any) -> Callable[[int], None]:
 
 
 def seconds_per_step(steps: dict[str, Callable[[int], None]], rounds: int) -> dict[str, np.ndarray]:
-    def several(step: Callable[[int], None]) -> Callable[[int], Any]:
-        return lambda turn: [step(1 + turn * STEPS + i) for i in range(STEPS)]
+    def several(step: Callable[[int], None], turn: int) -> None:
+        for i in range(STEPS):
+            step(1 + turn * STEPS + i)
 
-    times = interleave({name: several(step) for name, step in steps.items()}, rounds, CPU)
+    times = interleave({name: partial(several, step) for name, step in steps.items()}, rounds, CPU)
     return {name: seconds / STEPS for name, seconds in times.items()}
 
 

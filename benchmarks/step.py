@@ -78,6 +78,7 @@ def time_modules_alone(args: Args, device: torch.device) -> None:
     """The modules cost less than whole steps vary, so their own work is also timed, at full depth."""
     G = glis.Generator((args.image_size,) * 2, 256, args.width, 3).to(device).to(memory_format=torch.channels_last)
     z, optimizer = torch.randn(32, 256, device=device), glis.new_optimizer(G.lis)
+    glis.set_learning_rate([optimizer], glis.Args.lr, 100)
     move, decode = torch.no_grad()(G.move), torch.no_grad()(G.decoder.forward)
 
     def train_modules(_: int) -> None:
