@@ -39,7 +39,7 @@ class Experiment:
     steps: int
     scored: tuple[int, ...] | None = None  # the steps at which the last stage is scored; None is the end
     earlier_stages: tuple[int, ...] = ()  # scored too, at the end
-    parent: str | None = None  # the experiment to start from
+    parent: str | None = None  # the GAN that a reverser learns for; `steps` are then the reverser's
 
 
 EXPERIMENTS: dict[str, Experiment] = {}
@@ -55,7 +55,8 @@ for s in 1, 2, 3:
 EXPERIMENTS["lis1_seed2"].scored = (2000, 3000, 5000, 10_000)
 EXPERIMENTS["paper_lis1_seed1"].earlier_stages = (0,)
 EXPERIMENTS |= {
-    "separate": Experiment("r_separate", "--r-steps 2500", 0, parent="lis0_seed2"),
+    "separate": Experiment("r_separate", "--steps 0", 2500, parent="lis0_seed2"),
+    "separate_long": Experiment("r_separate", "--steps 0", 50_000, parent="lis0_seed2"),
     "unconstrained": Experiment("glis", f"{FACES} --lr 1e-3 --n-lis 1 --lambda-r 0", 3000),
     "paper_unconstrained": Experiment("glis", f"{PAPER} --n-lis 3 --lambda-r 0", 10_000),
     "dcgan": Experiment("benchmarks/dcgan", "--dataset {faces}", 10_000, (5000, 10_000)),
@@ -96,8 +97,7 @@ def is_finished(name: str, args: Args) -> bool:
         return path.exists()
     if not (path / "checkpoint.pt").exists():
         return False
-    checkpoint = glis.read_checkpoint(path)
-    return checkpoint["step"] >= EXPERIMENTS[name].steps + checkpoint["args"].get("r_steps", 0)
+    return glis.read_checkpoint(path)["step"] >= EXPERIMENTS[name].steps
 
 
 def train(name: str, args: Args) -> None:
@@ -105,7 +105,8 @@ def train(name: str, args: Args) -> None:
     if is_finished(name, args):
         return
     flags = [word.format(faces=args.faces, photos=args.photos) for word in experiment.flags.split()]
-    flags += ["--steps", str(experiment.steps), "--run-dir", str(run_dir), "--data-dir", args.data_dir]
+    flags += ["--r-steps" if experiment.parent else "--steps", str(experiment.steps)]
+    flags += ["--run-dir", str(run_dir), "--data-dir", args.data_dir]
     if experiment.parent:
         train(experiment.parent, args)
         flags += ["--init-from", str(args.runs / experiment.parent)]

@@ -29,7 +29,8 @@ TABLES: dict[str, list[tuple[str, str, int, int]]] = {
     ],
     "separate": [
         ("The GAN", "lis0_seed2", 5000, LAST),
-        ("Repaired", "separate", 0, LAST),
+        ("Repaired, by the reverser's steps", "separate", 2500, LAST),
+        ("Repaired, by the reverser's steps", "separate_long", 50_000, LAST),
     ],
     "iterative": [
         row
