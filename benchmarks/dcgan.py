@@ -33,6 +33,7 @@ class Args:
     steps: int = 10_000
     n_samples: int = 2000
     device: str = "auto"
+    lr: float = 2e-4
 
 
 def build(size: int, width: int, z_dim: int) -> tuple[nn.Sequential, nn.Sequential]:
@@ -64,8 +65,8 @@ class DCGAN:
             net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.bf16 = glis.use_fast_path(self.D, self.settings, device) == "bf16"
         self.average = copy.deepcopy(self.G).requires_grad_(False)
-        self.opt_g = torch.optim.Adam(self.G.parameters(), lr=2e-4, betas=(0.5, 0.999), fused=True)
-        self.opt_d = torch.optim.Adam(self.D.parameters(), lr=2e-4, betas=(0.5, 0.999), fused=True)
+        self.opt_g = torch.optim.Adam(self.G.parameters(), lr=args.lr, betas=(0.5, 0.999), fused=True)
+        self.opt_d = torch.optim.Adam(self.D.parameters(), lr=args.lr, betas=(0.5, 0.999), fused=True)
 
     def fast(self, net: nn.Module, x: Tensor) -> Tensor:
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16):

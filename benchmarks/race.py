@@ -25,7 +25,12 @@ from step import interleave, ratio
 import glis
 
 CPU = torch.device("cpu")
-LABELS = {"dcgan": "DCGAN", "dcgan_lis": "DCGAN with the LIS lines", "lis1_seed2": "glis.py, one module"}
+LABELS = {
+    "dcgan": "DCGAN",
+    "dcgan_lis": "DCGAN with the LIS lines",
+    "dcgan_fast": "DCGAN at three times the rate",
+    "race": "glis.py, one module",
+}
 STEPS = 10  # in one timing
 
 
@@ -71,15 +76,16 @@ def plot(seconds: dict[str, float]) -> None:
         rows = [row for row in records[name]["rows"] if row["stage"] == LAST]
         curves[name] = [row["step"] * seconds[name] for row in rows], [row["frechet_distance"] for row in rows]
         axes.plot(*curves[name], marker="o", label=label)
-    time, distance = (values[-1] for values in curves["dcgan"])
-    axes.axhline(distance, color="grey", linestyle=":")
+    for rival in "dcgan", "dcgan_fast":
+        time, distance = (values[-1] for values in curves[rival])
+        axes.axhline(distance, color="grey", linestyle=":")
+        print(f"{LABELS[rival]} ends at {distance:.0f}. Time to get there, over its own:")
+        for name, (times, distances) in curves.items():
+            reached = np.interp(-distance, -np.minimum.accumulate(distances), times, right=np.inf)
+            print(f"  {LABELS[name]}: {reached / time:.2f}")
     axes.set(xlabel="seconds of one core", ylabel="Fréchet distance (lower is better)", xlim=(0, None))
     axes.legend()
     figure.savefig(ROOT / "docs" / "images" / "race.png", dpi=100)
-    for name in "dcgan_lis", "lis1_seed2":
-        times, distances = curves[name]
-        reached = np.interp(-distance, -np.minimum.accumulate(distances), times, right=np.inf)
-        print(f"{LABELS[name]} reaches the DCGAN's last distance, {distance:.0f}, in {reached / time:.2f} of its time")
 
 
 def main(args: Args) -> None:
@@ -87,9 +93,10 @@ def main(args: Args) -> None:
     contenders = {
         "dcgan": dcgan.DCGAN(dcgan.Args(), random_images(40), CPU).step,
         "dcgan_lis": dcgan.DCGAN(dcgan.Args(lis=True), random_images(40), CPU).step,
-        "lis1_seed2": glis_step(40, width=32, n_lis=1),
+        "race": glis_step(40, width=32, n_lis=1),
     }
     t = seconds_per_step(contenders, args.rounds)
+    t["dcgan_fast"] = t["dcgan"]  # the rate does not change a step's work
     for name, label in LABELS.items():
         print(f"{label}: {1000 * np.median(t[name]):.1f} ms a step, {ratio(t[name], t['dcgan'])} of the DCGAN's")
     plot({name: float(np.median(seconds)) for name, seconds in t.items()})

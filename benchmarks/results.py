@@ -61,6 +61,8 @@ EXPERIMENTS |= {
     "paper_unconstrained": Experiment("glis", f"{PAPER} --n-lis 3 --lambda-r 0", 10_000),
     "dcgan": Experiment("benchmarks/dcgan", "--dataset {faces}", 10_000, (5000, 10_000)),
     "dcgan_lis": Experiment("benchmarks/dcgan", "--dataset {faces} --lis", 10_000, (5000, 10_000)),
+    "dcgan_fast": Experiment("benchmarks/dcgan", "--dataset {faces} --lr 6e-4", 10_000, (5000, 10_000)),
+    "race": Experiment("glis", f"{FACES} --lr 2e-3 --n-lis 1 --seed 2", 10_000, (2000, 3000, 5000, 10_000)),
     "folder": Experiment("glis", PHOTOS, 5000, scored=()),
     "wide": Experiment("glis", WIDE, 2000),
     "paper_wide": Experiment("glis", f"{WIDE} --recipe paper", 2000),
