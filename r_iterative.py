@@ -739,11 +739,12 @@ class Health:
         self.collapsed = self.collapsed + self.EVERY if over_stages("similarity") > COLLAPSE[0] else 0
 
         self.problems = []
-        if self.guessing >= 1000 and gain < 0.75:
+        d_gave_up = gain < 0.75
+        if self.guessing >= 1000 and d_gave_up:
             self.problems.append("D has long been guessing; start again with --recipe steady and a lower --lr")
         if self.winning >= 300:
             self.problems.append("D has won outright; go back to a kept checkpoint with a lower --lr or more images")
-        if self.collapsed >= COLLAPSE[1]:
+        if self.collapsed >= COLLAPSE[1] or (self.collapsed and d_gave_up):
             self.problems.append("the similarity suggests a collapse; go back with a higher --lambda-r or a lower --lr")
         for problem in self.problems:
             if problem not in self.said:

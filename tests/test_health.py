@@ -38,6 +38,13 @@ def test_a_win_and_a_collapse_have_their_thresholds():
     assert not look(health, 30, similarity=1.0) and "collapse" in look(health, 30, similarity=1.0)
 
 
+def test_a_reverser_that_learns_nothing_while_the_gain_sinks_is_a_collapse_at_once():
+    health = r_iterative.Health()  # the figures are those of the digits at --lr 4e-3, which all become one 8
+    assert not look(health, 2, gain=0.8, similarity=1.03)
+    assert "collapse" in look(health, 1, gain=0.7, similarity=1.03)
+    assert not look(health, 1, gain=0.7, similarity=0.8)
+
+
 def test_the_warning_comes_at_the_time_and_in_place_of_done(script, monkeypatch, capsys):
     monkeypatch.setattr(
         script,
