@@ -1,4 +1,4 @@
-"""What a script offers to other programs, as plain data. `released.json` is this, taken at commit 6214f40."""
+"""What a script offers to other programs, as plain data. `released/` holds this as it was at each release."""
 
 import dataclasses
 import inspect
@@ -28,6 +28,6 @@ def describe(script):
         "constants": sorted(name for name in vars(script) if name.isupper() and name not in ("F", "CIFAR10")),
         "presets": {
             preset: {name: repr(value) for name, value in settings.items() if name in defaults}
-            for preset, settings in script.PRESETS.items()
+            for preset, settings in getattr(script, "PRESETS", {}).items()
         },
     }

@@ -1,28 +1,52 @@
-"""Programs written against a release keep working. `released.json` is a promise: never regenerate it."""
+"""Programs written against a release keep working. `released/` and `fixtures/` are promises: never regenerate them."""
 
 import json
 
+import numpy as np
 import pytest
-from helpers import ROOT, SCRIPTS
+import torch
+from helpers import ROOT, import_file
 from interface import describe
+from torch import nn
 
-import eval_inception
+each_release = pytest.mark.parametrize(
+    "name, released",
+    [
+        pytest.param(name, interface, id=f"{path.stem}-{name}")
+        for path in sorted((ROOT / "tests" / "released").glob("*.json"))
+        for name, interface in json.loads(path.read_text()).items()
+    ],
+)
 
-RELEASED = json.loads((ROOT / "tests" / "released.json").read_text())
-pytestmark = pytest.mark.parametrize("module", [*SCRIPTS, eval_inception], ids=lambda module: module.__name__)
 
-
-@pytest.mark.figures  # so that write_figures is the real one
-def test_every_released_call_still_binds(module):
+@each_release
+def test_every_released_call_still_binds(name, released):
     """`Args.__init__` is among them, which holds the order of its fields and the flags' defaults."""
-    now = describe(module)["signatures"]
-    for name, released in RELEASED[module.__name__]["signatures"].items():
-        assert now[name][: len(released)] == released, name
-        assert all(" = " in added for added in now[name][len(released) :]), name
+    now = describe(import_file(ROOT / f"{name}.py"))["signatures"]
+    for function, parameters in released["signatures"].items():
+        assert now[function][: len(parameters)] == parameters, function
+        assert all(" = " in added for added in now[function][len(parameters) :]), function
 
 
-def test_constants_and_presets_are_still_there(module):
-    now, released = describe(module), RELEASED[module.__name__]
+@each_release
+def test_constants_and_presets_are_still_there(name, released):
+    now = describe(import_file(ROOT / f"{name}.py"))
     assert set(released["constants"]) <= set(now["constants"])
     for preset, settings in released["presets"].items():
         assert now["presets"][preset] == settings
+
+
+def test_the_minimal_scripts_released_weights_draw_the_same_images(script):
+    minimal = import_file(ROOT / "minimal" / f"{script.VARIANT}.py")
+    fixture = ROOT / "tests" / "fixtures" / f"minimal_{script.VARIANT}"
+    weights, z = torch.load(fixture / "weights.pt"), torch.linspace(-2, 2, 16).view(2, 8)
+    G = minimal.decoder([3, 4, 8], 4, 8)
+    if script.VARIANT == "glis":
+        G = nn.Sequential(nn.Sequential(*[minimal.LIS(8) for _ in range(3)]), G)
+        G.load_state_dict(weights)
+    else:
+        R = minimal.encoder([3, 2, 4], 4, 8)
+        G.load_state_dict(weights["G"])
+        R.load_state_dict(weights["R"])
+        z = R(2 * G(z) - 1)
+    np.testing.assert_allclose(G(z).detach(), np.load(fixture / "images.npy"), atol=1e-5)
