@@ -776,16 +776,9 @@ class NormLinear(nn.Module):
 
 
 class NormConv(nn.Module):
-    """By default, halves the height and width."""
-
     def __init__(
-        self,
-        n_in: int,
-        n_out: int,
-        kernel: Sequence[int] = (4, 4),
-        stride: int = 2,
-        pad: int = 1,
-    ) -> None:
+        self, n_in: int, n_out: int, kernel: Sequence[int] = (4, 4), stride: int = 2, pad: int = 1
+    ) -> None:  # the defaults halve the height and width
         super().__init__()
         bound = 1 / math.sqrt(n_in * math.prod(kernel))
         self.weight = new_weight(n_out, n_in, *kernel, bound=bound)

@@ -103,6 +103,10 @@ class Args:
     neither, and on photographs its D can fall behind G until it only guesses"""
     keep: int = 10
     """earlier checkpoints to keep, spread evenly over the run"""
+    augment: Literal["auto", "on", "off"] = "auto"
+    """change what D sees at random; auto is on for fewer than 10,000 images of your own"""
+    quick: bool = False
+    """defaults for a first look: a small network at 64 px, a quarter of an hour on two cores"""
 
 
 # ---- The networks. The shapes in comments are those of 80 px and width 64. ----
@@ -250,12 +254,13 @@ def train_step(
         # Lines 10-15: training starts at a random iteration, and then goes on to the last.
         started = started or draw.coin((1 + t) / (1 + n_iterations))
         if started:
-            # Lines 16-17: D learns on a fresh real batch.
-            d_losses = update_discriminator(D, opt_d, draw.images(), fake)
+            # Lines 16-17: D learns on a fresh real batch. Only --augment on changes what it sees.
+            real = augment(draw.images(), draw)
+            d_losses = update_discriminator(D, opt_d, real, augment(fake.detach(), draw))
             losses[f"d_real_{t}"], losses[f"d_fake_{t}"] = d_losses
 
             # Line 19: G learns to fool D. Line 18 is left out: z stays the first noise.
-            adversarial = adversarial_loss(D, fake)
+            adversarial = adversarial_loss(D, augment(fake, draw))
             losses[f"g_{t}"] = adversarial
             if t == 0:
                 descend(adversarial, opt_g)
@@ -278,11 +283,8 @@ def scale_gradient(x: Tensor, factor: float) -> Tensor:
 
 
 def update_discriminator(
-    D: Discriminator,
-    opt_d: Optimizer,
-    real: Tensor,
-    fake: Tensor,
-) -> tuple[Tensor, Tensor]:
+    D: Discriminator, opt_d: Optimizer, real: Tensor, fake: Tensor
+) -> tuple[Tensor, Tensor]:  # the losses on the real and on the fake images
     """Ascend log D(real) + log(1 - D(fake)) (eq. 1)."""
     D.requires_grad_(True)
     logits = D(torch.cat([real, fake.detach()]))  # one pass serves both, as D has no batch norm
@@ -297,6 +299,24 @@ def update_discriminator(
 def adversarial_loss(D: Discriminator, fake: Tensor) -> Tensor:
     """-log D(fake). The paper prints log(1 - D(fake)), whose gradient vanishes as D wins."""
     return -F.logsigmoid(D(fake)).mean()
+
+
+def augment(x: Tensor, draw: Draw) -> Tensor:
+    """Not in the paper (Zhao et al., arXiv:2006.10738): D cannot learn a small set by heart if its
+    images change at random. Fakes change like real ones, so G does not learn the changes."""
+    if not getattr(draw, "augmented", False):
+        return x
+    chosen, (down, right, light, colour, contrast, row, column) = draw.changes()  # from -1 to 1
+    h, w = x.shape[2:]
+    i = torch.arange(h, device=x.device)[:, None] + (down * h / 8).round().long()
+    j = torch.arange(w, device=x.device) + (right * w / 8).round().long()
+    x = x.gather(2, i.clamp(0, h - 1).expand_as(x)).gather(3, j.clamp(0, w - 1).expand_as(x))
+
+    # All images are now shifted. The chosen ones also get other colours and a grey square.
+    y = x.mean(1, keepdim=True).lerp(x, 1 + colour)
+    y = y.mean((1, 2, 3), keepdim=True).lerp(y, 1 + contrast / 2) + light / 4
+    square = ((2 * i / h - 1 - row).abs() < 0.5) & ((2 * j / w - 1 - column).abs() < 0.5)
+    return torch.where(chosen, y.masked_fill(square, 0.5), x)
 
 
 def descend(loss: Tensor, *optimizers: Optimizer) -> None:
@@ -385,16 +405,9 @@ class NormLinear(nn.Module):
 
 
 class NormConv(nn.Module):
-    """By default, halves the height and width."""
-
     def __init__(
-        self,
-        n_in: int,
-        n_out: int,
-        kernel: Sequence[int] = (4, 4),
-        stride: int = 2,
-        pad: int = 1,
-    ) -> None:
+        self, n_in: int, n_out: int, kernel: Sequence[int] = (4, 4), stride: int = 2, pad: int = 1
+    ) -> None:  # the defaults halve the height and width
         super().__init__()
         bound = 1 / math.sqrt(n_in * math.prod(kernel))
         self.weight = new_weight(n_out, n_in, *kernel, bound=bound)
@@ -494,6 +507,7 @@ COLLAPSE = 0.99, 5000  # a similarity loss, and steps above it; a constant guess
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
 SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=1500)
+QUICK = dict(z_dim=128, width=32, batch_size=16, lr=5e-4, steps=2000)
 PRESETS: dict[str, dict[str, Any]] = {
     "digits": dict(SMALL, image_size=(32,)),
     "mnist": dict(SMALL, image_size=(28,), steps=10_000),
@@ -562,6 +576,7 @@ class Draw:
     def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
         self.data, self.args, self.device = data, args, device
         self.rng = np.random.default_rng([args.seed, 0, step])
+        self.step, self.augmented = step, args.augment == "on"
 
     def coin(self, probability: float) -> bool:
         return self.rng.random() < probability
@@ -576,6 +591,12 @@ class Draw:
         batch = self.data[picks]
         batch[mirror] = batch[mirror, :, ::-1]
         return self.send(batch).permute(0, 3, 1, 2) / 255
+
+    def changes(self) -> tuple[Tensor, Tensor]:
+        """For `augment`: the chosen images, and seven numbers for each image. Choosing all at once can silence D."""
+        passes = self.step * self.args.batch_size / len(self.data)
+        uniform = self.send(self.rng.random((8, self.args.batch_size, 1, 1, 1), np.float32)[:, RANK::WORLD_SIZE])
+        return uniform[0] < passes / 100, 2 * uniform[1:] - 1
 
     def send(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.ascontiguousarray(array))
@@ -596,7 +617,7 @@ class SpatialDropout(nn.Dropout2d):
 # ---- The logbook: curves, pictures, checkpoints, signals and ranks, each when it is due ----
 
 OTHER_SIGNALS = ("SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGBREAK")
-GAN_SETTINGS = ("dataset", "crop", "flip", "lr", "lr_drop_step", "lr_drop_factor")
+GAN_SETTINGS = ("dataset", "crop", "flip", "augment", "lr", "lr_drop_step", "lr_drop_factor")
 
 
 class Logbook:
@@ -677,7 +698,13 @@ class Logbook:
         self.history.append({name: as_tensor(loss).detach() for name, loss in losses.items()})
         self.interrupted = self.told_to_stop()
         if step <= self.args.steps:  # while D trains
-            self.health.watch(step, self.history[-1], self.d_gain)
+            self.health.watch(step, self.history[-1], self.d_gain, step * self.args.batch_size / max(self.n_images, 1))
+        if step == self.first_step + 5:  # the pace counts from here, as the first steps compile and tune
+            self.warm = time.monotonic()
+        if step == self.first_step + 25:
+            days = (time.monotonic() - self.warm) / 20 * (last_step(self.args) - step) / 86_400
+            if days > 1:
+                warn(f"this run will take about {days:.1f} days; for a first look, start a new one with --quick")
         if self.is_due(step, self.args.log_every):
             self.write_curves(step, lr)
         if self.is_due(step, self.args.sample_every) and RANK == 0:
@@ -712,23 +739,23 @@ class Logbook:
 
 
 class Health:
-    """Notices the three ways in which a GAN dies while its losses stay finite."""
+    """Notices the ways in which a GAN dies while its losses stay finite."""
 
     EVERY = 100  # steps between two looks
 
     def __init__(self) -> None:
         self.history: list[dict[str, Tensor]] = []
-        self.guessing = self.winning = self.collapsed = 0  # for how many steps on end
+        self.guessing = self.winning = self.by_heart = self.collapsed = 0  # for how many steps on end
         self.problems: list[str] = []  # at the last look
         self.said: set[str] = set()
 
-    def watch(self, step: int, losses: dict[str, Tensor], d_gain: Callable[[], float]) -> None:
+    def watch(self, step: int, losses: dict[str, Tensor], d_gain: Callable[[], float], passes: float = 0) -> None:
         self.history.append(losses)
         if len(self.history) == self.EVERY:
-            self.judge(mean_losses(self.history, step), d_gain())
+            self.judge(mean_losses(self.history, step), d_gain(), passes)
             self.history = []
 
-    def judge(self, means: dict[str, float], gain: float) -> None:
+    def judge(self, means: dict[str, float], gain: float, passes: float = 0) -> None:
         def over_stages(term: str) -> float:
             values = [value for name, value in means.items() if name.startswith(term)]
             return sum(values) / len(values) if values else math.nan
@@ -736,13 +763,16 @@ class Health:
         d_loss = over_stages("d_real") + over_stages("d_fake")  # guessing costs 2 log 2 = 1.386
         self.guessing = self.guessing + self.EVERY if d_loss > 1.36 else 0
         self.winning = self.winning + self.EVERY if d_loss < 0.02 else 0
+        self.by_heart = self.by_heart + self.EVERY if d_loss < 0.5 and passes > 100 else 0
         self.collapsed = self.collapsed + self.EVERY if over_stages("similarity") > COLLAPSE[0] else 0
 
         self.problems = []
         d_gave_up = gain < 0.75
         if self.guessing >= 1000 and d_gave_up:
             self.problems.append("D has long been guessing; start again with --recipe steady and a lower --lr")
-        if self.winning >= 300:
+        if self.by_heart >= 500:
+            self.problems.append("D has learnt the images by heart; start again with --augment on, or with more images")
+        elif self.winning >= 300:
             self.problems.append("D has won outright; go back to a kept checkpoint with a lower --lr or more images")
         if self.collapsed >= COLLAPSE[1] or (self.collapsed and d_gave_up):
             self.problems.append("the similarity suggests a collapse; go back with a higher --lambda-r or a lower --lr")
@@ -809,6 +839,8 @@ def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_imag
     source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
     crop = f" from their central {args.crop}" if args.crop and n_images else ""
     say(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
+    if n_images:
+        say(f"Augmentation is {args.augment}; --augment {'off' if args.augment == 'on' else 'on'} changes that")
     say(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}")
     if step == 0:  # from here on, --run-dir alone knows the settings
         save_checkpoint(Path(str(args.run_dir)), parts, args, step)
@@ -944,7 +976,11 @@ def before_each_update(optimizer: Optimizer, *_: object) -> None:
 
 
 def images_to_train_on(args: Args, resumed: dict[str, Any]) -> np.ndarray:
-    return np.empty(0) if resumed.get("step") == args.steps else load_training_images(args)  # a finished run needs none
+    data = np.empty(0) if resumed.get("step") == args.steps else load_training_images(args)  # a finished run needs none
+    if args.augment == "auto":  # settled once, so that a run keeps it when its folder grows
+        few = args.dataset not in PRESETS and 0 < len(data) < 10_000 and args.recipe == "steady"
+        args.augment = saved_settings(resumed).get("augment", "on" if few else "off")
+    return data
 
 
 def load_training_images(args: Args) -> np.ndarray:
@@ -1567,8 +1603,8 @@ LIMITS = {
 
 def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """A run's settings, less those that belonged to one command or one machine."""
-    dropped = {"run_dir", "init_from", "sample", "invert", "device"}
-    stored = {"recipe": "paper"} | checkpoint["args"] if "args" in checkpoint else {}
+    dropped = {"run_dir", "init_from", "sample", "invert", "device", "quick"}
+    stored = {"recipe": "paper", "augment": "off"} | checkpoint["args"] if "args" in checkpoint else {}
     saved = {name: value for name, value in stored.items() if name in vars(Args()).keys() - dropped}
     return {name: value for name, value in saved.items() if name != "data_dir" or os.path.isdir(value)}
 
@@ -1588,20 +1624,26 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     flags = [word for word in argv if word not in ("-h", "--help")]  # help waits until the defaults are known
 
     # The flags name a run, whose saved settings become defaults.
-    resumed, initial = find_checkpoints(tyro.cli(Args, args=flags))
+    typed = tyro.cli(Args, args=flags)
+    resumed, initial = find_checkpoints(typed)
     saved = saved_settings(resumed or initial)
 
     # The flags or the run name a dataset, whose preset fills in the other defaults.
     dataset = tyro.cli(Args, args=flags, default=Args(**saved)).dataset
-    defaults = PRESETS.get(dataset, {}) | saved
+    if dataset and dataset not in PRESETS and dataset != saved.get("dataset"):
+        dataset = os.path.abspath(os.path.expanduser(dataset))
+    if initial and dataset != saved.get("dataset"):
+        del saved["augment"]  # it was chosen for other images
+    preset = PRESETS.get(dataset, {})
+    if typed.quick and "width" not in preset:  # a preset with a small network is quick already
+        preset = preset | QUICK | {"image_size": min(preset.get("image_size", (64,)), (64,))}  # never enlarged
 
     # Now all defaults are known.
-    args = tyro.cli(Args, args=argv, default=Args(**defaults))
+    args = tyro.cli(Args, args=argv, default=Args(**preset | saved))
     if len(args.image_size) == 1:
         args.image_size *= 2  # (80,) -> (80, 80)
     args.data_dir = os.path.abspath(os.path.expanduser(args.data_dir))
-    if args.dataset and args.dataset not in PRESETS and args.dataset != saved.get("dataset"):
-        args.dataset = os.path.abspath(os.path.expanduser(args.dataset))
+    args.dataset = dataset
     if args.run_dir:
         args.run_dir = run_folder(args.run_dir)
     elif not args.sample:

@@ -11,7 +11,7 @@ import eval_inception
 import glis
 
 TRAINERS = ["glis", "r_separate", "r_iterative"]
-METHOD = "Args VARIANT ARCHITECTURE OWN_LIMITS COLLAPSE SMALL build_networks train_step stage_noise train".split()
+METHOD = "Args VARIANT ARCHITECTURE OWN_LIMITS COLLAPSE SMALL QUICK build_networks train_step stage_noise train".split()
 TWO_PHASES = {"last_step", "steps_done", "in_use", "images_to_train_on", "load_averaged", "main"}
 DIFFERENT_IN = {"glis": {"render"}, "r_separate": TWO_PHASES, "r_iterative": set()}
 DIFFERENT_IN["eval_inception"] = {"PRESETS", "WORLD_SIZE", "RANK", "check_args", "main"}
