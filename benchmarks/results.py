@@ -1,12 +1,15 @@
 """Train, score and draw everything in docs/results.md. Stop it at any time: the same command goes on.
 
-    pip install ".[features]" matplotlib
-    python benchmarks/results.py --faces celeba_identity_samples --photos CIFAR-10-images/train
+    python benchmarks/results.py                        # measure what has no record yet, and write the tables
+    python benchmarks/results.py --afresh --only NAME   # measure one again
+    python benchmarks/results.py --only                 # only write the tables
 
-An experiment is done once its file is in benchmarks/results/; delete the file and its run to measure it again.
+experiments.py lists the runs, and docs/results.md says where their images come from.
 """
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -20,74 +23,53 @@ import tyro
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 sys.path.insert(0, str(ROOT := Path(__file__).resolve().parent.parent))
+import copies
+import dcgan
+import digits
 import results_pictures
-from results_tables import LAST, RECORDS, with_tables
+from experiments import EXPERIMENTS, SAMPLES, SMALL_SETS
+from results_tables import LAST, RECORDS, read_records, with_tables
 
 import eval_inception
 import glis
-
-FACES = "--dataset {faces} --crop 160 --image-size 40 --width 32"
-PHOTOS = "--dataset {photos} --image-size 32"
-WIDE = "--dataset {faces} --crop 160 --image-size 32"  # the paper's width, rate and three modules
-PAPER = f"{FACES} --recipe paper --lr 5e-4"
-
-
-@dataclass
-class Experiment:
-    script: str
-    flags: str
-    steps: int
-    scored: tuple[int, ...] | None = None  # the steps at which the last stage is scored; None is the end
-    earlier_stages: tuple[int, ...] = ()  # scored too, at the end
-    parent: str | None = None  # the GAN that a reverser learns for; `steps` are then the reverser's
-
-
-EXPERIMENTS: dict[str, Experiment] = {}
-for s in 1, 2, 3:
-    EXPERIMENTS[f"lis0_seed{s}"] = Experiment("glis", f"{FACES} --lr 1e-3 --n-lis 0 --seed {s}", 5000)
-    EXPERIMENTS[f"lis1_seed{s}"] = Experiment("glis", f"{FACES} --lr 1e-3 --n-lis 1 --seed {s}", 10_000, (5000, 10_000))
-    EXPERIMENTS[f"iterative_seed{s}"] = Experiment("r_iterative", f"{FACES} --lr 5e-4 --seed {s}", 1800)
-    for n in 0, 1:
-        photos = f"{PHOTOS} --width 32 --lr 5e-4 --n-lis {n} --seed {s}"
-        EXPERIMENTS[f"cifar_lis{n}_seed{s}"] = Experiment("glis", photos, 2000)
-    for n in 0, 1, 3:
-        EXPERIMENTS[f"paper_lis{n}_seed{s}"] = Experiment("glis", f"{PAPER} --n-lis {n} --seed {s}", 10_000)
-EXPERIMENTS["lis1_seed2"].scored = (2000, 3000, 5000, 10_000)
-EXPERIMENTS["paper_lis1_seed1"].earlier_stages = (0,)
-EXPERIMENTS |= {
-    "separate": Experiment("r_separate", "--steps 0", 2500, parent="lis0_seed2"),
-    "separate_long": Experiment("r_separate", "--steps 0", 50_000, parent="lis0_seed2"),
-    "unconstrained": Experiment("glis", f"{FACES} --lr 1e-3 --n-lis 1 --lambda-r 0", 3000),
-    "paper_unconstrained": Experiment("glis", f"{PAPER} --n-lis 3 --lambda-r 0", 10_000),
-    "dcgan": Experiment("benchmarks/dcgan", "--dataset {faces}", 10_000, (5000, 10_000)),
-    "dcgan_lis": Experiment("benchmarks/dcgan", "--dataset {faces} --lis", 10_000, (5000, 10_000)),
-    "dcgan_fast": Experiment("benchmarks/dcgan", "--dataset {faces} --lr 6e-4", 10_000, (5000, 10_000)),
-    "race": Experiment("glis", f"{FACES} --lr 2e-3 --n-lis 1 --seed 2", 10_000, (2000, 3000, 5000, 10_000)),
-    "folder": Experiment("glis", PHOTOS, 5000, scored=()),
-    "wide": Experiment("glis", WIDE, 2000),
-    "paper_wide": Experiment("glis", f"{WIDE} --recipe paper", 2000),
-    "paper_cifar": Experiment("glis", f"{PHOTOS} --width 32 --lr 5e-4 --n-lis 1 --recipe paper", 2000),
-    "paper_iterative": Experiment("r_iterative", PAPER, 10_000),
-    "large": Experiment("glis", f"{PAPER} --image-size 64 --n-lis 1", 18_000, scored=()),
-}
 
 
 @dataclass
 class Args:
     only: tuple[str, ...] | None = None
     """the experiments to run, in this order; with no name, only the tables are written"""
-    faces: str = "celeba"
-    """aligned CelebA faces"""
+    afresh: bool = False
+    """delete the records and runs that --only names, and measure them again"""
+    faces: str = "celeba_identity_samples"
+    """a folder of aligned CelebA faces"""
     photos: str = "cifar10"
     """CIFAR-10's training images"""
+    cats: str = "grumpifyBprocessed"
+    flowers: str = "17flowers"
     data_dir: str = "data"
     runs: Path = Path("runs/results")
+
+
+def images_of(dataset: str, args: Args) -> str:
+    """A dataset's path or preset. The few faces are every 93rd of all, up to 500."""
+    if dataset != "few_faces":
+        return getattr(args, dataset, dataset)
+    folder = Path(args.data_dir, "few_faces")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in glis.list_images(Path(args.faces))[::93][:500]:
+        if not (folder / Path(name).name).exists():
+            shutil.copy(Path(args.faces, name), folder)
+    return str(folder)
+
+
+def is_dcgan(name: str) -> bool:
+    return EXPERIMENTS[name].script == "benchmarks/dcgan"
 
 
 def at_step(name: str, step: int, args: Args) -> Path:
     """The DCGAN's samples, a kept checkpoint's folder, or the finished run."""
     run_dir = args.runs.expanduser() / name
-    if name.startswith("dcgan"):
+    if is_dcgan(name):
         return run_dir / f"{step:07d}.npy"
     return run_dir if step == EXPERIMENTS[name].steps else run_dir / "checkpoints" / f"{step:07d}"
 
@@ -95,53 +77,77 @@ def at_step(name: str, step: int, args: Args) -> Path:
 def is_finished(name: str, args: Args) -> bool:
     """The exit status does not tell: a trainer that is asked to stop saves and exits with 0."""
     path = at_step(name, EXPERIMENTS[name].steps, args)
-    if name.startswith("dcgan"):
+    if is_dcgan(name):
         return path.exists()
     if not (path / "checkpoint.pt").exists():
         return False
-    return glis.read_checkpoint(path)["step"] >= EXPERIMENTS[name].steps
+    checkpoint = glis.read_checkpoint(path)
+    return checkpoint["step"] >= EXPERIMENTS[name].steps + checkpoint["args"].get("r_steps", 0) * has_own_gan(name)
 
 
-def train(name: str, args: Args) -> None:
+def has_own_gan(name: str) -> bool:
+    return EXPERIMENTS[name].parent is None
+
+
+def train(name: str, args: Args) -> float | None:
+    """Returns the core-seconds of a training that ran from start to end in this call."""
     experiment, run_dir = EXPERIMENTS[name], args.runs.expanduser() / name
     if is_finished(name, args):
-        return
-    flags = [word.format(faces=args.faces, photos=args.photos) for word in experiment.flags.split()]
+        return None
+    flags = ["--dataset", images_of(experiment.dataset, args), *experiment.flags.split()]
     flags += ["--r-steps" if experiment.parent else "--steps", str(experiment.steps)]
     flags += ["--run-dir", str(run_dir), "--data-dir", args.data_dir]
     if experiment.parent:
         train(experiment.parent, args)
         flags += ["--init-from", str(args.runs / experiment.parent)]
+    is_new, before = not run_dir.exists(), os.times()
     subprocess.run([sys.executable, str(ROOT / f"{experiment.script}.py"), *flags])
     if not is_finished(name, args):
         sys.exit(f"{name} did not finish; the same command continues it")
+    after = os.times()
+    seconds = after.children_user + after.children_system - before.children_user - before.children_system
+    return round(seconds) if is_new else None
+
+
+def real_images(name: str, args: Args) -> np.ndarray:
+    """As the run saw them."""
+    if is_dcgan(name):
+        settings = tyro.cli(dcgan.Args, args=EXPERIMENTS[name].flags.split())
+        size, crop = (settings.image_size,) * 2, settings.crop
+    else:
+        saved = glis.read_checkpoint(args.runs / name)["args"]
+        size, crop = saved["image_size"], saved["crop"]
+    return glis.load_images(images_of(EXPERIMENTS[name].dataset, args), args.data_dir, size, crop)
+
+
+def samples_of(name: str, step: int, stage: int, count: int, args: Args) -> np.ndarray:
+    path, device = at_step(name, step, args), glis.pick_device("auto")
+    if is_dcgan(name):
+        return np.load(path)[:count]
+    run = eval_inception.Run(str(path), device)
+    z = glis.sample_noise(1, 0, count, run.args["z_dim"], device)
+    pixels = partial(run.pixels, stage=run.last_stage if stage == LAST else stage)
+    return np.concatenate([pixels(batch) for batch in z.split(50)])
 
 
 @torch.no_grad()
-def score(name: str, args: Args) -> list[dict[str, Any]]:
+def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
     """As eval_inception.py scores, but only the stages that a table shows."""
-    experiment, device = EXPERIMENTS[name], glis.pick_device("auto")
-    if experiment.scored == ():
-        return []
+    experiment, rows = EXPERIMENTS[name], []
+    count = min(SAMPLES[experiment.dataset], 1000) if real.shape[1] == 32 else SAMPLES[experiment.dataset]
+    if experiment.dataset == "digits":
+        pixels = samples_of(name, experiment.steps, LAST, SAMPLES["digits"], args)
+        return [{"step": experiment.steps, "stage": LAST, "n_images": len(pixels)} | digits.count(pixels)]
     settings = eval_inception.Args((), features="facebook/dinov2-small", feature_size=112)
-    scorer = eval_inception.Scorer(settings, device)
-    dataset, crop = (args.photos, None) if "{photos}" in experiment.flags else (args.faces, 160)
-    size, count = (32, 1000) if "--image-size 32" in experiment.flags else (40, 2000)
-    real = glis.load_images(dataset, args.data_dir, (size, size), crop)
+    scorer = eval_inception.Scorer(settings, glis.pick_device("auto"))
     reference = scorer.real_features(real, eval_inception.pick(len(real), count))
     scorer.reference = reference, eval_inception.ball_radii(reference)
-
-    rows = []
-    for step in experiment.scored or (experiment.steps,):
-        path = at_step(name, step, args)
-        if name.startswith("dcgan"):
-            rows.append({"step": step, "stage": LAST} | scorer.score(scorer.features(name, np.load(path), np.array))[0])
-            continue
-        run = eval_inception.Run(str(path), device)
-        z = glis.sample_noise(1, 0, count, run.args["z_dim"], device)
+    for step in (experiment.steps,) if experiment.scored is None else experiment.scored:
         for stage in (*experiment.earlier_stages, LAST) if step == experiment.steps else (LAST,):
-            pixels = partial(run.pixels, stage=run.last_stage if stage == LAST else stage)
-            rows.append({"step": step, "stage": stage} | scorer.score(scorer.features(name, z, pixels))[0])
+            pixels = samples_of(name, step, stage, count, args)
+            rows.append({"step": step, "stage": stage} | scorer.score(scorer.features(name, pixels, np.array))[0])
+            if experiment.dataset in SMALL_SETS:
+                rows[-1] |= copies.compare(pixels, real, args.runs.expanduser() / name / f"nearest_{step}.png")
     return rows
 
 
@@ -153,9 +159,14 @@ def read_curves(run_dir: Path) -> dict[str, list[float]]:
 
 
 def measure(name: str, args: Args) -> None:
-    train(name, args)
-    run_dir = args.runs.expanduser() / name
-    record = {"script": EXPERIMENTS[name].script, "rows": score(name, args), "curves": read_curves(run_dir)}
+    experiment, run_dir = EXPERIMENTS[name], args.runs.expanduser() / name
+    seconds = train(name, args)
+    real = real_images(name, args)
+    for other, record in read_records().items():
+        if record["dataset"] == experiment.dataset and record["n_real"] != len(real):
+            sys.exit(f"error: {name} has {len(real)} real images, but {other} was measured on {record['n_real']}")
+    record = experiment.identity() | {"n_real": len(real), "core_seconds": seconds}
+    record |= {"rows": score(name, real, args), "curves": read_curves(run_dir)}
     pictured = at_step(name, 5000, args) if name == "lis1_seed2" else run_dir  # as long as the GAN shown beside it
     results_pictures.draw(name, pictured, ROOT / "docs" / "images")
     with glis.written_whole(RECORDS / f"{name}.json") as file:
@@ -165,8 +176,13 @@ def measure(name: str, args: Args) -> None:
 def main(args: Args) -> None:
     if unknown := set(args.only or ()) - EXPERIMENTS.keys():
         sys.exit(f"error: no experiment {', '.join(sorted(unknown))}; there are {', '.join(EXPERIMENTS)}")
+    if args.afresh and not args.only:
+        sys.exit("error: --afresh deletes records, so name them with --only")
+    for name in args.only if args.afresh and args.only else ():
+        (RECORDS / f"{name}.json").unlink(missing_ok=True)
+        shutil.rmtree(args.runs.expanduser() / name, ignore_errors=True)
     for name in EXPERIMENTS if args.only is None else args.only:
-        if not (RECORDS / f"{name}.json").exists():
+        if name not in read_records():
             measure(name, args)
     for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
         page.write_text(with_tables(page.read_text("utf-8")), "utf-8")

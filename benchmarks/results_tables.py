@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from experiments import EXPERIMENTS
 
 RECORDS = Path(__file__).resolve().parent / "results"
 LAST = -1
@@ -63,7 +64,14 @@ COLUMNS = {"frechet_distance": ("Fréchet distance", 0), "coverage": ("Coverage"
 
 
 def read_records() -> dict[str, Any]:
-    return {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*.json"))}
+    """A record counts only for the experiment that it was measured for."""
+    records = {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*.json"))}
+    for name, record in records.items():
+        if name not in EXPERIMENTS or not EXPERIMENTS[name].identity().items() <= record.items():
+            raise SystemExit(
+                f"error: {name}.json is not of today's experiment; delete it, or use --afresh --only {name}"
+            )
+    return records
 
 
 def score_table(rows: list[tuple[str, str, int, int]], records: dict[str, Any]) -> list[str]:

@@ -1,0 +1,31 @@
+"""Does a generator copy its training pictures? Each sample is compared with the nearest one, mirrored or not."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import glis
+
+
+def pixel_distances(a: np.ndarray, b: np.ndarray) -> Tensor:
+    """The root mean square difference of every pair, out of 255."""
+    x, y = (torch.from_numpy(images.reshape(len(images), -1).astype(np.float32) - 128) for images in (a, b))
+    return torch.cdist(x, y) / x.shape[1] ** 0.5
+
+
+def compare(samples: np.ndarray, real: np.ndarray, picture: Path) -> dict[str, float]:
+    """Draw the samples that come closest. For scale, also measure how close the real pictures come to one another."""
+    both = np.concatenate([real, real[:, :, ::-1]])
+    distance, nearest = pixel_distances(samples, both).min(dim=1)
+    among_real = pixel_distances(real, both)
+    among_real[torch.eye(len(real), dtype=torch.bool).repeat(1, 2)] = torch.inf
+    closest = distance.argsort()[:16].numpy()
+    pairs = np.stack([samples[closest], both[nearest.numpy()[closest]]])
+    glis.sheet("The samples that come closest to a training picture", pairs, rows=["sample", "real"]).save(picture)
+    return {
+        "nearest_least": distance.min().item(),
+        "nearest_median": distance.median().item(),
+        "nearest_among_real": among_real.amin(dim=1).median().item(),
+    }
