@@ -35,11 +35,11 @@ import os
 import re
 import shutil
 import sys
+import tarfile
 import tempfile
 import threading
 import time
 import urllib.request
-import uuid
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -60,9 +60,10 @@ import torch.nn.functional as F
 import tyro
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
 from torchvision.datasets import CIFAR10
 from torchvision.models import Inception3
+
+from torch.utils.tensorboard import SummaryWriter  # isort: skip (before torchvision, it can crash beside TensorFlow)
 
 
 @dataclass
@@ -201,13 +202,15 @@ def evaluate(args: Args) -> dict[str, Any]:
     runs = {source: Run(source, device) for source in args.sources if is_run(source)}
     fill_in(args, list(runs.values()))
     statistics = read_statistics(args)
-    real = [args.real] if args.real and not statistics else []
+    real = [args.real] if args.real and (not statistics or holds_images(args.real)) else []
+    if real and statistics:
+        say(f"FID is against the `mu` and `sigma` in {args.real}; the other scores are against its images")
     sets = load_sets(args, [source for source in [*real, *args.sources] if source not in runs])
     scorer = Scorer(args, device, statistics)
 
     rows = []
-    if args.real and not statistics:
-        rows.append({"label": "real", "source": args.real} | score_real(scorer, sets[args.real], args.n_samples))
+    if real:
+        rows.append({"label": "real", "source": args.real} | score_real(scorer, sets[real[0]], args.n_samples))
     for source in dict.fromkeys(args.sources):
         if source in runs:
             for row in score_run(scorer, runs[source], Path(source)):
@@ -244,7 +247,7 @@ class Scorer:
         self.size = 299 if isinstance(network, Inception) else args.feature_size
         self.args, self.device = args, device
         self.reference: tuple[Tensor, Tensor] | None = None  # features and ball radii
-        self.statistics = statistics  # in their place: only the features' mean and covariance
+        self.statistics = statistics  # the features' mean and covariance, which FID prefers
 
     def features(self, label: str, items: Any, to_images: Callable[[Any], np.ndarray]) -> Tensor:
         """Features of `to_images(items)`, a batch at a time."""
@@ -279,7 +282,8 @@ class Scorer:
         if self.reference is None or not compare:
             return row, None
         real, radii = self.reference
-        row["fid" if isinstance(self.network, Inception) else "frechet_distance"] = frechet_distance(real, features)
+        if not self.statistics:
+            row["fid" if isinstance(self.network, Inception) else "frechet_distance"] = frechet_distance(real, features)
         row["kid"] = kernel_distance(real, features)
         metrics, nearest = neighbour_metrics(real, radii, features)
         return row | metrics, nearest
@@ -438,7 +442,8 @@ def check_args(args: Args) -> None:
 
 
 def is_run(source: str) -> bool:
-    return source not in PRESETS and Path(run_folder(source), "checkpoint.pt").exists()
+    folder = Path(run_folder(source))
+    return source not in PRESETS and ((folder / "checkpoint.pt").exists() or any(folder.glob(KEPT)))
 
 
 def fill_in(args: Args, runs: list[Run]) -> None:
@@ -477,7 +482,12 @@ def common_size(args: Args, run_size: tuple[int, ...] | None) -> tuple[int, ...]
     sizes = {source: run_size if run_size and is_run(source) else own_size(source) for source in args.sources}
     sizes = {source: (size * 2)[:2] for source, size in sizes.items()}  # (80,) -> (80, 80)
     size = run_size or min(sizes.values(), key=by_area)
-    if not run_size and args.real and args.real not in PRESETS and not read_statistics(args):
+    if (
+        not run_size
+        and args.real
+        and args.real not in PRESETS
+        and (not read_statistics(args) or holds_images(args.real))
+    ):
         sizes[args.real] = own_size(args.real)
     if len(set(sizes.values())) > 1:
         listed = ", ".join(f"{source} {height}x{width}" for source, (height, width) in sizes.items())
@@ -509,13 +519,13 @@ def own_size(source: str) -> tuple[int, ...]:
 
 
 def read_statistics(args: Args) -> tuple[Tensor, Tensor] | None:
-    """The mean and covariance, if --real is an .npz with `mu` and `sigma` and no images, as FID references are."""
+    """The mean and covariance, if --real is an .npz with `mu` and `sigma`, as FID references are."""
     path = Path(str(args.real))
     if path.suffix.lower() != ".npz" or not zipfile.is_zipfile(path):
         return None
     try:
         with np.load(path) as file:
-            if not {"mu", "sigma"} <= set(file) or any(array.ndim > 2 for array in file.values()):
+            if not {"mu", "sigma"} <= set(file) or (args.features != "inception" and holds_images(str(path))):
                 return None
             mean, covariance = (torch.from_numpy(file[name].astype(float)) for name in ("mu", "sigma"))
     except Exception as error:
@@ -524,6 +534,13 @@ def read_statistics(args: Args) -> tuple[Tensor, Tensor] | None:
     require(usable, f"--real {path} needs a finite `mu` of shape (N,) and `sigma` of shape (N, N)")
     require(args.features == "inception", f"--real {path} holds Inception statistics; --features needs the images")
     return mean, covariance
+
+
+def holds_images(path: str) -> bool:
+    """Whether an .npz has a sample of images beside its statistics, as ADM's have. It reads only the headers."""
+    with zipfile.ZipFile(path) as archive:
+        headers = [archive.open(name).read(256) for name in archive.namelist()]
+    return any(re.search(rb"'shape': \(\d+, \d+, \d+", header) for header in headers)
 
 
 def load_sets(args: Args, sources: list[str]) -> dict[str, np.ndarray]:
@@ -681,13 +698,8 @@ class Reverser(nn.Module):
     dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
 
     def __init__(
-        self,
-        size: Sequence[int],
-        z_dim: int,
-        width: int,
-        dropout: float = 0.0,
-        centred: bool = False,
-    ) -> None:
+        self, size: Sequence, z_dim: int, width: int, dropout: float = 0.0, centred: bool = False
+    ) -> None:  # only R-separate asks for dropout
         super().__init__()
         self.centred = centred
         channels, smallest = plan_levels(size, width // 2)
@@ -846,6 +858,7 @@ class SpatialDropout(nn.Dropout2d):
 RANK = LOCAL_RANK = 0  # scoring is one process, whatever a launcher left in the environment
 WORLD_SIZE = 1
 FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
+KEPT = "checkpoints/[0-9]*/checkpoint.pt"
 
 
 def pick_device(name: str) -> torch.device:
@@ -874,7 +887,9 @@ def run_folder(path: str | Path) -> str:
 
 def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
     path = Path(run_folder(run_dir), "checkpoint.pt")
-    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
+    kept = max(path.parent.glob(KEPT), default=None)
+    remedy = f"; the newest kept one is {kept}: copy it there, or name it with --init-from" if kept else ""
+    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt{remedy}")
     with open(path, "rb") as file:
         try:
             require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
@@ -884,7 +899,7 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
             kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
             require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
         except Exception as error:
-            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
+            raise UserError(f"{path} is damaged or not a checkpoint{remedy or '; restore a copy of it'}") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
     require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
     checkpoint["args"].setdefault("recipe", "paper")
@@ -1051,10 +1066,15 @@ def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
     return photo.crop((left, top, left + side, top + side))
 
 
+def files_only(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
+    """The data filter refuses to write outside the folder, but links can fool it (CVE-2025-4517), so leave them out."""
+    return tarfile.data_filter(member, folder) if member.isfile() else None
+
+
 def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
     if dataset == "cifar10":
         if source.is_file():
-            shutil.unpack_archive(source, scratch, filter="data")
+            shutil.unpack_archive(source, scratch, "tar", filter=files_only)
         return CIFAR10(scratch if source.is_file() else source.parent).data  # checks each MD5 before unpickling
     if dataset in ("mnist", "fashion-mnist"):
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
@@ -1079,7 +1099,7 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         array = open_array(dataset, source, scratch)
         return range(len(array)), lambda index: Image.fromarray(array[index])
     if source.name.lower().endswith(TAR_SUFFIXES) and source.is_file():
-        shutil.unpack_archive(source, scratch, "tar", filter="data")  # the filter refuses to write outside the folder
+        shutil.unpack_archive(source, scratch, "tar", filter=files_only)
         source = scratch
     elif is_image(source.name) and source.is_file():
         return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
@@ -1090,7 +1110,9 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
     one_at_a_time = threading.Lock()  # threads that share a ZipFile race in early Python 3.12 and 3.13
 
     def read(name: str) -> bytes:
-        if source.is_dir():
+        if not archives:
+            is_optional = (source / name).is_symlink() or name.endswith(".cat")
+            require(not is_optional or (source / name).exists(), "a broken link, or no landmarks")
             return (source / name).read_bytes()
         with one_at_a_time:
             return archives[name].read(name)
@@ -1101,7 +1123,10 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         require(image.width * image.height <= MAX_PIXELS, f"more than {MAX_PIXELS:,} pixels")
         return crop_cat_face(image, read(name + ".cat")) if dataset == "cats" else image
 
-    return list_images(source) if source.is_dir() else sorted(filter(is_image, archives)), open_file
+    if names := list_images(source) if source.is_dir() else sorted(filter(is_image, archives)):
+        return names, open_file
+    found = " ".join(sorted({Path(name).suffix for name in archives or source.rglob("*")} - {""})) or "no other"
+    raise UserError(f"it has 0 readable images, and holds {found} files; unpack any archives into one folder")
 
 
 def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.Image:
@@ -1122,15 +1147,18 @@ def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.
 
 def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.Image], size: Sequence[int]) -> None:
     """Decode on all cores and append to the file, so that memory does not grow with the dataset."""
-    needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free
-    require(needed < free, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
+    needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free  # some mounts always say 0
+    require(not 0 < free <= needed, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
+    skipped: list[str] = []
 
     def decode(name: Any) -> bytes:
         try:
             return load(name).tobytes()
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
+            if isinstance(error, MemoryError) or getattr(error, "errno", None):  # the machine failed, not the picture
+                raise UserError(f"reading {name!r} failed ({error}); mend that or remove it, and try again") from error
             reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
-            say(f"\rskipped {name!r}: {reason}\n", end="", stream=sys.stderr)  # in one piece, among threads
+            skipped.append(f"skipped {name!r}: {reason}\n")
             return b""
 
     header, count = {"descr": "|u1", "fortran_order": False}, 0
@@ -1143,11 +1171,11 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
                 file.write(pixels)
                 count += bool(pixels)  # a skipped file gives no bytes
                 progress.show(done, f"{count} readable")
-        require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
+        require(count, f"it has 0 readable images; {''.join(skipped[:1]).strip()}")
+        skipped = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
+        cache.with_suffix(".skipped").write_text("".join(skipped), "utf-8", "backslashreplace")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
-    if count < len(names):
-        say(f"skipped {len(names) - count} of {len(names)} files", stream=sys.stderr)
 
 
 def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | None) -> np.ndarray:
@@ -1158,19 +1186,22 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
     key = fingerprint(sources, crop, dataset in PRESETS)
     cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{key}.npy"
-    if not cache.exists():
+    report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
+    if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
-                if not cache.exists():  # on a shared disk, another machine may have finished first
+                if not (cache.exists() and report.exists()):  # on a shared disk, another machine may have been first
                     raise decoding_error(dataset, sources, error) from error
     try:
         data = np.load(cache, mmap_mode="r")
     except (ValueError, EOFError) as error:
         raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
+    if LOCAL_RANK == 0 and report.exists():
+        say(report.read_text("utf-8"), end="", stream=sys.stderr)
     some = data[:: math.ceil(len(data) / 100)]
     darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
     if brightest - darkest <= 64:
@@ -1277,7 +1308,7 @@ def replace_patiently(source: Path, target: Path) -> None:
 def written_whole(path: Path) -> Iterator[BinaryIO]:
     """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    temporary = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         with open(temporary, "wb") as file:
             yield file

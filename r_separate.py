@@ -124,13 +124,8 @@ class Reverser(nn.Module):
     dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
 
     def __init__(
-        self,
-        size: Sequence[int],
-        z_dim: int,
-        width: int,
-        dropout: float = 0.0,
-        centred: bool = False,
-    ) -> None:
+        self, size: Sequence, z_dim: int, width: int, dropout: float = 0.0, centred: bool = False
+    ) -> None:  # only R-separate asks for dropout
         super().__init__()
         self.centred = centred
         channels, smallest = plan_levels(size, width // 2)
@@ -468,12 +463,11 @@ import shutil
 import signal
 import sqlite3
 import sys
+import tarfile
 import tempfile
-import textwrap
 import threading
 import time
 import urllib.request
-import uuid
 import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -485,8 +479,9 @@ from pathlib import Path
 
 import torch.distributed as dist
 from PIL import Image, ImageDraw, ImageFont, ImageOps
-from torch.utils.tensorboard import SummaryWriter
 from torchvision.datasets import CIFAR10
+
+from torch.utils.tensorboard import SummaryWriter  # isort: skip (before torchvision, it can crash beside TensorFlow)
 
 # ---- Presets, and what else the shared code below needs to know of this variant ----
 
@@ -858,7 +853,7 @@ def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_imag
         save_checkpoint(Path(str(args.run_dir)), parts, args, step)
     writer = SummaryWriter(args.run_dir, purge_step=step + 1)  # hides what a killed run logged past its checkpoint
     settings = json.dumps(asdict(args), indent=1, ensure_ascii=False).encode(errors="backslashreplace").decode()
-    writer.add_text("settings", textwrap.indent(settings, "    "), step)
+    writer.add_text("settings", re.sub("(?m)^", "    ", settings), step)
     return writer
 
 
@@ -928,22 +923,22 @@ def pick_device(name: str) -> torch.device:
 
 
 def use_fast_path(net: nn.Module, args: Args, device: torch.device) -> str:
-    """Switch on bf16 and torch.compile for a network's convolutions. Returns the precision.
-
-    LIS modules stay outside: the noise is moved in float32, and a new depth never recompiles anything.
-    """
+    """Switch on bf16 for a network's convolutions, and torch.compile. Returns the precision."""
+    has_bf16 = device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
     if device.type == "cuda":
         torch.backends.cudnn.benchmark = True  # shapes never change, so autotuning pays
         has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        has_bf16 = device.type == "cpu" and (
-            torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
-        )
     bf16 = args.precision == "bf16" or (args.precision == "auto" and has_bf16)
     convolutional: Any = net.decoder if isinstance(net, Generator) else net
     convolutional.dtype = torch.bfloat16 if bf16 else None
     if args.compile:
-        convolutional.levels.forward = torch.compile(convolutional.levels.forward, dynamic=False)
+        try:
+            torch.compile(lambda x: x + 1)(torch.zeros(2, device=device))
+            for part in convolutional, *getattr(net, "lis", []):  # one by one, so that any depth uses the same graphs
+                part.forward = torch.compile(part.forward, dynamic=False)
+        except Exception as error:  # a compiler or Triton is missing
+            warn(f"training without --compile, which fails here: {str(error).strip().splitlines()[0][:200]}")
+            args.compile = False
     return "bf16" if bf16 else "fp32"
 
 
@@ -1024,6 +1019,7 @@ def from_first_process(value: Any) -> Any:
 # ---- Checkpoints ----
 
 FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
+KEPT = "checkpoints/[0-9]*/checkpoint.pt"
 
 
 def run_folder(path: str | Path) -> str:
@@ -1034,7 +1030,9 @@ def run_folder(path: str | Path) -> str:
 
 def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
     path = Path(run_folder(run_dir), "checkpoint.pt")
-    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt")
+    kept = max(path.parent.glob(KEPT), default=None)
+    remedy = f"; the newest kept one is {kept}: copy it there, or name it with --init-from" if kept else ""
+    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt{remedy}")
     with open(path, "rb") as file:
         try:
             require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
@@ -1044,7 +1042,7 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
             kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
             require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
         except Exception as error:
-            raise UserError(f"{path} is damaged or not a checkpoint; restore a copy or use another run") from error
+            raise UserError(f"{path} is damaged or not a checkpoint{remedy or '; restore a copy of it'}") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
     require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
     checkpoint["args"].setdefault("recipe", "paper")
@@ -1094,12 +1092,15 @@ def locked(run_dir: Path, step: int | None) -> Iterator[None]:
     """Refuse a second training in a folder. SQLite's lock works on every system, and ends with its process."""
     run_dir.mkdir(parents=True, exist_ok=True)
     taken = f"another training is using {run_dir}; stop it, or name another --run-dir"
+    trial = run_dir / f".lock.{os.urandom(4).hex()}"  # a disk without locks calls even this unknown file busy
     with ExitStack() as stack:
+        stack.callback(trial.unlink, missing_ok=True)
         try:
-            lock = stack.enter_context(closing(sqlite3.connect(run_dir / ".lock", timeout=0.2)))
-            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+            for path in trial, run_dir / ".lock":
+                lock = stack.enter_context(closing(sqlite3.connect(path, timeout=0.2)))
+                lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
         except sqlite3.Error as error:
-            require(error.sqlite_errorcode != sqlite3.SQLITE_BUSY, taken)
+            require(path == trial or error.sqlite_errorcode != sqlite3.SQLITE_BUSY, taken)
             warn(f"cannot lock {run_dir} ({error}), so take care not to train twice in it")
         if (run_dir / "checkpoint.pt").exists():  # one may have come and gone while the images were loading
             require(read_checkpoint(run_dir)["step"] == step, taken)
@@ -1413,10 +1414,15 @@ def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
     return photo.crop((left, top, left + side, top + side))
 
 
+def files_only(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
+    """The data filter refuses to write outside the folder, but links can fool it (CVE-2025-4517), so leave them out."""
+    return tarfile.data_filter(member, folder) if member.isfile() else None
+
+
 def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
     if dataset == "cifar10":
         if source.is_file():
-            shutil.unpack_archive(source, scratch, filter="data")
+            shutil.unpack_archive(source, scratch, "tar", filter=files_only)
         return CIFAR10(scratch if source.is_file() else source.parent).data  # checks each MD5 before unpickling
     if dataset in ("mnist", "fashion-mnist"):
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
@@ -1441,7 +1447,7 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         array = open_array(dataset, source, scratch)
         return range(len(array)), lambda index: Image.fromarray(array[index])
     if source.name.lower().endswith(TAR_SUFFIXES) and source.is_file():
-        shutil.unpack_archive(source, scratch, "tar", filter="data")  # the filter refuses to write outside the folder
+        shutil.unpack_archive(source, scratch, "tar", filter=files_only)
         source = scratch
     elif is_image(source.name) and source.is_file():
         return [source.name], lambda _: Image.open(io.BytesIO(source.read_bytes()))
@@ -1452,7 +1458,9 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
     one_at_a_time = threading.Lock()  # threads that share a ZipFile race in early Python 3.12 and 3.13
 
     def read(name: str) -> bytes:
-        if source.is_dir():
+        if not archives:
+            is_optional = (source / name).is_symlink() or name.endswith(".cat")
+            require(not is_optional or (source / name).exists(), "a broken link, or no landmarks")
             return (source / name).read_bytes()
         with one_at_a_time:
             return archives[name].read(name)
@@ -1463,7 +1471,10 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         require(image.width * image.height <= MAX_PIXELS, f"more than {MAX_PIXELS:,} pixels")
         return crop_cat_face(image, read(name + ".cat")) if dataset == "cats" else image
 
-    return list_images(source) if source.is_dir() else sorted(filter(is_image, archives)), open_file
+    if names := list_images(source) if source.is_dir() else sorted(filter(is_image, archives)):
+        return names, open_file
+    found = " ".join(sorted({Path(name).suffix for name in archives or source.rglob("*")} - {""})) or "no other"
+    raise UserError(f"it has 0 readable images, and holds {found} files; unpack any archives into one folder")
 
 
 def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.Image:
@@ -1484,15 +1495,18 @@ def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.
 
 def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.Image], size: Sequence[int]) -> None:
     """Decode on all cores and append to the file, so that memory does not grow with the dataset."""
-    needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free
-    require(needed < free, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
+    needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free  # some mounts always say 0
+    require(not 0 < free <= needed, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
+    skipped: list[str] = []
 
     def decode(name: Any) -> bytes:
         try:
             return load(name).tobytes()
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
+            if isinstance(error, MemoryError) or getattr(error, "errno", None):  # the machine failed, not the picture
+                raise UserError(f"reading {name!r} failed ({error}); mend that or remove it, and try again") from error
             reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
-            say(f"\rskipped {name!r}: {reason}\n", end="", stream=sys.stderr)  # in one piece, among threads
+            skipped.append(f"skipped {name!r}: {reason}\n")
             return b""
 
     header, count = {"descr": "|u1", "fortran_order": False}, 0
@@ -1505,11 +1519,11 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
                 file.write(pixels)
                 count += bool(pixels)  # a skipped file gives no bytes
                 progress.show(done, f"{count} readable")
-        require(count, f"it has 0 readable images ({' '.join(SUFFIXES)})")
+        require(count, f"it has 0 readable images; {''.join(skipped[:1]).strip()}")
+        skipped = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
+        cache.with_suffix(".skipped").write_text("".join(skipped), "utf-8", "backslashreplace")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
-    if count < len(names):
-        say(f"skipped {len(names) - count} of {len(names)} files", stream=sys.stderr)
 
 
 def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | None) -> np.ndarray:
@@ -1520,19 +1534,22 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
     key = fingerprint(sources, crop, dataset in PRESETS)
     cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{key}.npy"
-    if not cache.exists():
+    report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
+    if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
-                if not cache.exists():  # on a shared disk, another machine may have finished first
+                if not (cache.exists() and report.exists()):  # on a shared disk, another machine may have been first
                     raise decoding_error(dataset, sources, error) from error
     try:
         data = np.load(cache, mmap_mode="r")
     except (ValueError, EOFError) as error:
         raise UserError(f"{cache} is damaged; delete it, and it will be rebuilt") from error
+    if LOCAL_RANK == 0 and report.exists():
+        say(report.read_text("utf-8"), end="", stream=sys.stderr)
     some = data[:: math.ceil(len(data) / 100)]
     darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
     if brightest - darkest <= 64:
@@ -1639,7 +1656,7 @@ def replace_patiently(source: Path, target: Path) -> None:
 def written_whole(path: Path) -> Iterator[BinaryIO]:
     """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    temporary = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         with open(temporary, "wb") as file:
             yield file
@@ -1676,7 +1693,8 @@ def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
 def find_checkpoints(typed: Args) -> tuple[dict[str, Any], dict[str, Any]]:
     """The checkpoint to continue, and the one to start a new run from. At least one is empty."""
     resumed, initial = {}, {}
-    if RANK == 0 and typed.run_dir and Path(run_folder(typed.run_dir), "checkpoint.pt").exists():
+    run_dir = Path(run_folder(typed.run_dir or ""))
+    if RANK == 0 and typed.run_dir and ((run_dir / "checkpoint.pt").exists() or any(run_dir.glob(KEPT))):
         resumed = read_checkpoint(typed.run_dir, VARIANT)
     elif RANK == 0 and typed.init_from:
         initial = read_checkpoint(typed.init_from)
@@ -1697,7 +1715,8 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     if dataset and dataset not in PRESETS and dataset != saved.get("dataset"):
         dataset = os.path.abspath(os.path.expanduser(dataset))
     if initial and dataset != saved.get("dataset"):
-        del saved["augment"]  # it was chosen for other images
+        for name in ("augment", "crop", "flip") if dataset in PRESETS else ("augment",):
+            saved.pop(name, None)  # it was chosen for other images
     preset = PRESETS.get(dataset, {})
     if typed.quick and "width" not in preset:  # a preset with a small network is quick already
         preset = preset | QUICK | {"image_size": min(preset.get("image_size", (64,)), (64,))}  # never enlarged
@@ -1714,6 +1733,10 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
         now = datetime.now().strftime("%Y%m%d-%H%M%S-%f")[:-3]
         args.run_dir = f"runs/{Path(args.dataset).stem}__{VARIANT}__{args.seed}__{now}"
     check_args(args, saved, bool(resumed))
+    if initial and RANK == 0:
+        usual = vars(Args(**preset))
+        taken = [name for name in saved if usual[name] != saved[name] == getattr(args, name)]
+        say(f"Inherited from {args.init_from}: " + ", ".join(f"{flag_of(name)} {saved[name]}" for name in taken))
     return args, resumed, initial
 
 
@@ -1731,13 +1754,15 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
             weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
             require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
     plan_levels(args.image_size, args.width)
-    if args.batch_size % WORLD_SIZE:
-        raise UserError(f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size} evenly")
+    require(args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size}")
     if args.sample and not resuming:
         found = f", and {args.run_dir} has none" if args.run_dir else ""
         raise UserError(f"--sample needs a --run-dir with a checkpoint.pt{found}")
     run_dir = Path(str(args.run_dir)).resolve()
     require(not run_dir.is_file(), f"--run-dir {args.run_dir} is a file; name a folder")
+    in_a_run = any((run_dir.parent.parent / name).exists() for name in ("checkpoint.pt", ".lock"))
+    if in_a_run and run_dir.parent.name == "checkpoints" and not (args.sample or getattr(args, "invert", None)):
+        raise UserError(f"{args.run_dir} is a kept checkpoint, which is never replaced; name it with --init-from")
     if args.dataset and args.dataset not in PRESETS and run_dir.is_relative_to(Path(args.dataset).resolve()):
         raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
 

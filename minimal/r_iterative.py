@@ -20,8 +20,9 @@ import torch.nn.functional as F
 import tyro
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
 from torchvision.utils import save_image
+
+from torch.utils.tensorboard import SummaryWriter  # isort: skip (if first, TensorFlow crashes it)
 
 
 @dataclass
