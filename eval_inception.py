@@ -419,10 +419,19 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def expand_paths(args: Args) -> None:
-    args.sources = tuple(map(run_folder, args.sources))
+    args.sources = tuple(samples_if_minimal(run_folder(source)) for source in args.sources)
     for name in "real", "features", "weights", "out", "data_dir":
         if path := getattr(args, name):
             setattr(args, name, os.path.expanduser(path))
+
+
+def samples_if_minimal(source: str) -> str:
+    """The run of a script in minimal/ has no checkpoint, and is scored by the samples that it wrote."""
+    if source in PRESETS or not all(Path(source, name).exists() for name in MINIMAL_RUN):
+        return source
+    samples = os.path.join(source, "samples.npy")
+    require(os.path.exists(samples), f"{source} has no samples.npy to score; a minimal script writes it at its end")
+    return samples
 
 
 def check_args(args: Args) -> None:
@@ -978,6 +987,7 @@ DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
 ]  # fmt: skip
 ARRAY_PRESETS = ("cifar10", "mnist", "fashion-mnist")
 TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+MINIMAL_RUN = ("weights.pt", "stages.png")  # what the scripts in minimal/ write
 NAME_ONE = "name one run, or a folder of images alone"
 STALL_SECONDS = 60
 MAX_PIXELS = 100_000_000
@@ -1029,7 +1039,8 @@ def is_image(name: str) -> bool:
 def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
     names, above = [], (*above, folder.resolve())
-    require(not (folder / "checkpoint.pt").exists(), f"{folder} is a run, and its figures are no data; {NAME_ONE}")
+    is_a_run = (folder / "checkpoint.pt").exists() or all((folder / name).exists() for name in MINIMAL_RUN)
+    require(not is_a_run, f"{folder} is a run, and its figures are no data; {NAME_ONE}")
     for entry in os.scandir(folder):
         if entry.is_dir():
             if not entry.name.startswith(".") and Path(entry).resolve() not in above:

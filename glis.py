@@ -15,8 +15,9 @@ D's verdict pushes the noise toward good images; the similarity constraint keeps
 Section 2.3 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces",
 arXiv:1707.00768.
 
-    python glis.py                                  # digits, offline, about two minutes on a CPU
+    python glis.py                                  # digits, offline, about three minutes on a CPU
     python glis.py --n-lis 3 --dataset celeba       # the paper's experiment
+    python glis.py --dataset FOLDER --quick         # your own pictures, in a quarter of an hour
     python glis.py --run-dir runs/NAME --sample 64  # single images and the paper's figures
 
 In order: the settings, the networks, one training step, the loop with its optimiser, the layers.
@@ -51,7 +52,7 @@ class Args:
     """batches to train on; raise it to extend a finished run"""
     dataset: str = "digits"
     """a folder, archive, .npy or .npz, or a preset: celeba, cifar10, flowers, cats, churches, or
-    the short, unmirrored runs digits, mnist and fashion-mnist (z-dim 32, width 16, rate 1e-3)"""
+    the short, unmirrored runs digits, mnist and fashion-mnist (z-dim 32, width 16)"""
     data_dir: str = "data"
     """folder for downloads and decoded images"""
     image_size: tuple[int, ...] = (80,)
@@ -101,7 +102,7 @@ class Args:
     keep: int = 10
     """earlier checkpoints to keep, spread evenly over the run"""
     augment: Literal["auto", "on", "off"] = "auto"
-    """change what D sees at random; auto is on for fewer than 10,000 images of your own"""
+    """change what D sees at random; auto is on for digits, and under 10,000 images of your own"""
     quick: bool = False
     """defaults for a first look: a small network at 64 px, a quarter of an hour on two cores"""
 
@@ -468,9 +469,10 @@ COLLAPSE = 0.99, 100  # a similarity loss, and steps above it; moving all noise 
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
 SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=2000)
+DEMO = dict(lr=3e-3, steps=4200, lr_drop_step=3400)
 QUICK = dict(z_dim=128, width=32, batch_size=16, lr=7e-4, steps=6000, n_lis=1)
 PRESETS: dict[str, dict[str, Any]] = {
-    "digits": dict(SMALL, image_size=(32,)),
+    "digits": dict(SMALL | DEMO, image_size=(32,)),
     "mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "fashion-mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "celeba": dict(crop=160),
@@ -774,7 +776,7 @@ def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_imag
     crop = f" from their central {args.crop}" if args.crop and n_images else ""
     say(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
     if n_images:
-        say(f"Augmentation is {args.augment}; --augment {'off' if args.augment == 'on' else 'on'} changes that")
+        say(f"Augmentation is {args.augment}; --augment {'off' if args.augment == 'on' else 'on'} switches it")
     say(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}")
     if step == 0:  # from here on, --run-dir alone knows the settings
         save_checkpoint(Path(str(args.run_dir)), parts, args, step)
@@ -912,7 +914,7 @@ def before_each_update(optimizer: Optimizer, *_: object) -> None:
 def images_to_train_on(args: Args, resumed: dict[str, Any]) -> np.ndarray:
     data = np.empty(0) if resumed.get("step") == args.steps else load_training_images(args)  # a finished run needs none
     if args.augment == "auto":  # settled once, so that a run keeps it when its folder grows
-        few = args.dataset not in PRESETS and 0 < len(data) < 10_000 and args.recipe == "steady"
+        few = args.dataset not in PRESETS.keys() - {"digits"} and 0 < len(data) < 10_000 and args.recipe == "steady"
         args.augment = saved_settings(resumed).get("augment", "on" if few else "off")
     return data
 
@@ -1201,6 +1203,7 @@ DOWNLOADS = [  # preset, file, MD5, the file's folder on the web
 ]  # fmt: skip
 ARRAY_PRESETS = ("cifar10", "mnist", "fashion-mnist")
 TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+MINIMAL_RUN = ("weights.pt", "stages.png")  # what the scripts in minimal/ write
 NAME_ONE = "name one run, or a folder of images alone"
 STALL_SECONDS = 60
 MAX_PIXELS = 100_000_000
@@ -1252,7 +1255,8 @@ def is_image(name: str) -> bool:
 def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
     names, above = [], (*above, folder.resolve())
-    require(not (folder / "checkpoint.pt").exists(), f"{folder} is a run, and its figures are no data; {NAME_ONE}")
+    is_a_run = (folder / "checkpoint.pt").exists() or all((folder / name).exists() for name in MINIMAL_RUN)
+    require(not is_a_run, f"{folder} is a run, and its figures are no data; {NAME_ONE}")
     for entry in os.scandir(folder):
         if entry.is_dir():
             if not entry.name.startswith(".") and Path(entry).resolve() not in above:

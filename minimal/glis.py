@@ -88,12 +88,12 @@ class Affine(nn.Module):  # the gain and bias that only a network's last layer h
         return self.gain * x + self.bias
 
 
-class LIS(nn.Module):  # "learned input space": z -> z'. A new module is the identity.
+class LIS(nn.Module):  # "learned input space": z -> z'
     def __init__(self, z_dim: int) -> None:
         super().__init__()
         self.hidden = nn.Sequential(NormLinear(z_dim, z_dim, bias=False), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
-        nn.init.zeros_(self.shift.weight)
+        nn.init.zeros_(self.shift.weight)  # our choice: a new module is the identity
         nn.init.zeros_(self.shift.bias)
 
     def forward(self, z: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ def move(modules: nn.Sequential, z: Tensor) -> list[Tensor]:
 
 
 def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
-    """Noise -> images in [0, 1], doubling the side at each level."""
+    """Noise -> images in [0, 1]. The paper has the first TPReLU before the reshape, per unit."""
     project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
     net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
     for n_in, n_out in pairwise(reversed(channels)):
@@ -128,9 +128,26 @@ def encoder(channels: list[int], side: int, outputs: int) -> nn.Sequential:
     return net.extend([whole_map, nn.Flatten(), Affine(outputs)])
 
 
+def add_pictures(pixels: bytearray, path: Path, size: int, above: tuple[Path, ...] = ()) -> None:
+    """From any depth, upright and on white. Links are followed, but not in circles."""
+    if path.is_dir() and path.resolve() not in above:
+        for entry in sorted(path.iterdir()):
+            if not entry.name.startswith(".") and not entry.match("runs/minimal_*"):
+                add_pictures(pixels, entry, size, (*above, path.resolve()))
+        return
+    try:
+        image = ImageOps.exif_transpose(Image.open(path))
+        if image.mode[0] in "IF" or path.suffix.lower() not in Image.registered_extensions():
+            raise ValueError("16-bit grey, float pixels or an unknown suffix")
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        pixels += ImageOps.fit(image.convert("RGB"), (size, size)).tobytes()
+    except Exception as error:  # a damaged file can make a decoder raise nearly anything
+        print(f"left out {str(path)!r}: {error}")
+
+
 def load_images(dataset: str, size: int) -> Tensor:
-    """uint8 (N, 3, size, size): digits, or a folder's pictures with their mirror images."""
-    images = []
+    """uint8 (N, 3, size, size): digits, or a folder's pictures."""
+    pixels = bytearray()
     if dataset == "digits":
         font = ImageFont.load_default(56)
         for i in range(5000):
@@ -138,16 +155,12 @@ def load_images(dataset: str, size: int) -> Tensor:
             image = Image.new("RGB", (64, 64))
             ImageDraw.Draw(image).text((32, 32), str(i % 10), None, font, "mm", stroke_width=stroke)
             image = image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
-            images.append(image.resize((size, size)))
+            pixels += image.resize((size, size)).tobytes()
     else:
-        for path in sorted(Path(dataset).expanduser().rglob("[!.]*")):
-            if path.suffix.lower() in (".jpg", ".jpeg", ".png", ".webp", ".bmp"):
-                image = ImageOps.exif_transpose(Image.open(path)).convert("RGB")
-                image = ImageOps.fit(image, (size, size))
-                images += [image, ImageOps.mirror(image)]
-    if not images:
-        raise SystemExit(f"error: --dataset {dataset} is not a folder with JPEG or PNG pictures")
-    return torch.from_numpy(np.array(images)).permute(0, 3, 1, 2)
+        add_pictures(pixels, Path(dataset).expanduser(), size)
+    if not pixels:
+        raise SystemExit(f"error: --dataset {dataset} is not a folder with readable pictures")
+    return torch.frombuffer(pixels, dtype=torch.uint8).view(-1, size, size, 3).permute(0, 3, 1, 2)
 
 
 def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
@@ -163,10 +176,16 @@ def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
             writer.add_scalar(f"losses/{name}", loss, step)
 
 
+def save(folder: str, weights: dict, stages: list[Tensor]) -> None:
+    torch.save(weights, f"{folder}/weights.partial")  # so that Ctrl-C never leaves half a file
+    Path(folder, "weights.partial").replace(f"{folder}/weights.pt")
+    save_image(torch.cat(stages), f"{folder}/stages.png", nrow=len(stages[0]))
+
+
 def train(args: Args) -> None:
     random.seed(args.seed)
     torch.manual_seed(args.seed)
-    device = "cuda" if torch.cuda.is_available() else "cpu"
+    device = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
     levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px
     side = args.image_size // 2**levels
     channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
@@ -179,23 +198,32 @@ def train(args: Args) -> None:
     opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
     average_g = copy.deepcopy(G).requires_grad_(False)
     writer = SummaryWriter(f"runs/minimal_glis_{datetime.now():%Y%m%d-%H%M%S-%f}")
+    noise = torch.empty(1000, args.z_dim, device=device).normal_()  # the same for every picture
+    print(f"{len(data)} images. Watch {writer.log_dir}/stages.png, which has a row per stage")
+
+    def stages(z: Tensor) -> list[Tensor]:  # after 0, 1, ... of the averaged modules
+        modules, draw = average_g
+        return [draw(modules[:m](z)) for m in range(args.n_lis + 1)]  # type: ignore[index]
 
     for step in range(1, args.steps + 1):
-        # The drop is the paper's. We add the warm-up, G's half rate, and D's input 2 * x - 1.
+        # As in the paper, the rate drops to a fifth after 100,000 steps. The warm-up is ours.
         lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
-        opt_g.param_groups[0]["lr"] = lr / 2
+        opt_g.param_groups[0]["lr"] = lr / 2  # not in the paper, and neither is 2 * x - 1 below
         opt_d.param_groups[0]["lr"] = lr
 
         # D ascends log D(x) + log(1 - D(G(z))) (eq. 1).
         z = torch.randn(args.batch_size, args.z_dim, device=device)
         fake = decode(move(lis, z)[-1]).detach()
         x = data[torch.randint(len(data), (args.batch_size,))] / 255
+        if args.dataset != "digits":  # not in the paper: mirror half of the pictures
+            x = torch.where(torch.rand_like(x[:, :1, :1, :1]) < 0.5, x.flip(3), x)
         d_loss = -F.logsigmoid(D(2 * x - 1)).mean() - F.logsigmoid(-D(2 * fake - 1)).mean()
         opt_d.zero_grad()
         d_loss.backward()
         opt_d.step()
 
-        # G descends -log D(G(z')), for the paper's log(1 - D), and keeps each z' near z (eq. 2).
+        # G descends -log D(G(z')), and keeps each z' near z (eq. 2).
+        # The paper prints log(1 - D(G(z'))), whose gradient fades as D wins.
         z = torch.randn(args.batch_size, args.z_dim, device=device)
         path = move(lis, z)
         g_loss = -F.logsigmoid(D(2 * decode(path[-1]) - 1)).mean()
@@ -205,14 +233,12 @@ def train(args: Args) -> None:
         opt_g.step()
         update_average(average_g, G, step)
         log(writer, step, d=d_loss, g=g_loss, similarity=similarity)
+        if step % 200 == 1:
+            save(writer.log_dir, average_g.state_dict(), stages(noise[:16]))
 
-    lis, decode = average_g[0], average_g[1]  # type: ignore[assignment]  # the averaged copies
-    z = torch.randn(1000, args.z_dim, device=device)
-    stages = [decode(lis[:m](z)) for m in range(args.n_lis + 1)]  # after m modules
-    torch.save(average_g.state_dict(), f"{writer.log_dir}/weights.pt")
-    save_image(torch.cat([stage[:16] for stage in stages]), f"{writer.log_dir}/stages.png", nrow=16)
-    pixels = (stages[-1] * 255).round().byte().permute(0, 2, 3, 1)
-    np.save(f"{writer.log_dir}/samples.npy", pixels.cpu().numpy())  # for eval_inception.py
+    save(writer.log_dir, average_g.state_dict(), stages(noise[:16]))
+    images = torch.cat([stages(z)[-1] for z in noise.split(50)]).permute(0, 2, 3, 1)
+    np.save(f"{writer.log_dir}/samples.npy", (images * 255).round().byte().cpu().numpy())
     writer.close()
     print(f"Open {writer.log_dir}/stages.png: a column per noise vector, a row per stage")
 

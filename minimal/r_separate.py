@@ -28,7 +28,7 @@ from torch.utils.tensorboard import SummaryWriter  # isort: skip (if first, Tens
 class Args:
     steps: int = 2000  # batches for the GAN
     r_steps: int = 1500  # batches for the reverser, after the GAN's
-    r_lr: float = 1e-3  # the reverser's learning rate; the paper's is 5e-5
+    r_lr: float = 1e-3  # the reverser's learning rate; the paper gives none
     dataset: str = "digits"  # digits, drawn offline, or a folder of pictures
     image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
     z_dim: int = 32  # components of a noise vector; the paper has 256
@@ -88,7 +88,7 @@ class Affine(nn.Module):  # the gain and bias that only a network's last layer h
 
 
 def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
-    """Noise -> images in [0, 1], doubling the side at each level."""
+    """Noise -> images in [0, 1]. The paper has the first TPReLU before the reshape, per unit."""
     project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
     net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
     for n_in, n_out in pairwise(reversed(channels)):
@@ -100,15 +100,32 @@ def encoder(channels: list[int], side: int, outputs: int, dropout: float = 0) ->
     """Images in [-1, 1] -> vectors, halving the side at each level."""
     net = nn.Sequential()
     for level, (n_in, n_out) in enumerate(pairwise(channels)):
-        drop = nn.Dropout2d(dropout if level > 0 else 0)
+        drop = nn.Dropout2d(dropout if level > 0 else 0)  # unlike the paper, none after the first
         net.extend([NormConv(n_in, n_out, 4, 2, 1, bias=False), drop, TPReLU(n_out, 1, 1)])
     whole_map = NormConv(channels[-1], outputs, side, bias=False)
     return net.extend([whole_map, nn.Flatten(), Affine(outputs)])
 
 
+def add_pictures(pixels: bytearray, path: Path, size: int, above: tuple[Path, ...] = ()) -> None:
+    """From any depth, upright and on white. Links are followed, but not in circles."""
+    if path.is_dir() and path.resolve() not in above:
+        for entry in sorted(path.iterdir()):
+            if not entry.name.startswith(".") and not entry.match("runs/minimal_*"):
+                add_pictures(pixels, entry, size, (*above, path.resolve()))
+        return
+    try:
+        image = ImageOps.exif_transpose(Image.open(path))
+        if image.mode[0] in "IF" or path.suffix.lower() not in Image.registered_extensions():
+            raise ValueError("16-bit grey, float pixels or an unknown suffix")
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        pixels += ImageOps.fit(image.convert("RGB"), (size, size)).tobytes()
+    except Exception as error:  # a damaged file can make a decoder raise nearly anything
+        print(f"left out {str(path)!r}: {error}")
+
+
 def load_images(dataset: str, size: int) -> Tensor:
-    """uint8 (N, 3, size, size): digits, or a folder's pictures with their mirror images."""
-    images = []
+    """uint8 (N, 3, size, size): digits, or a folder's pictures."""
+    pixels = bytearray()
     if dataset == "digits":
         font = ImageFont.load_default(56)
         for i in range(5000):
@@ -116,16 +133,12 @@ def load_images(dataset: str, size: int) -> Tensor:
             image = Image.new("RGB", (64, 64))
             ImageDraw.Draw(image).text((32, 32), str(i % 10), None, font, "mm", stroke_width=stroke)
             image = image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
-            images.append(image.resize((size, size)))
+            pixels += image.resize((size, size)).tobytes()
     else:
-        for path in sorted(Path(dataset).expanduser().rglob("[!.]*")):
-            if path.suffix.lower() in (".jpg", ".jpeg", ".png", ".webp", ".bmp"):
-                image = ImageOps.exif_transpose(Image.open(path)).convert("RGB")
-                image = ImageOps.fit(image, (size, size))
-                images += [image, ImageOps.mirror(image)]
-    if not images:
-        raise SystemExit(f"error: --dataset {dataset} is not a folder with JPEG or PNG pictures")
-    return torch.from_numpy(np.array(images)).permute(0, 3, 1, 2)
+        add_pictures(pixels, Path(dataset).expanduser(), size)
+    if not pixels:
+        raise SystemExit(f"error: --dataset {dataset} is not a folder with readable pictures")
+    return torch.frombuffer(pixels, dtype=torch.uint8).view(-1, size, size, 3).permute(0, 3, 1, 2)
 
 
 def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
@@ -141,9 +154,15 @@ def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
             writer.add_scalar(f"losses/{name}", loss, step)
 
 
+def save(folder: str, weights: dict, stages: list[Tensor]) -> None:
+    torch.save(weights, f"{folder}/weights.partial")  # so that Ctrl-C never leaves half a file
+    Path(folder, "weights.partial").replace(f"{folder}/weights.pt")
+    save_image(torch.cat(stages), f"{folder}/stages.png", nrow=len(stages[0]))
+
+
 def train(args: Args) -> None:
     torch.manual_seed(args.seed)
-    device = "cuda" if torch.cuda.is_available() else "cpu"
+    device = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
     levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px
     side = args.image_size // 2**levels
     channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
@@ -156,23 +175,32 @@ def train(args: Args) -> None:
     opt_r = torch.optim.RMSprop(R.parameters(), alpha=0.9, eps=1e-6)
     average_g = copy.deepcopy(G).requires_grad_(False)
     average_r = copy.deepcopy(R).requires_grad_(False).eval()  # no dropout
+    weights = {"G": average_g.state_dict(), "R": average_r.state_dict()}  # these stay up to date
     writer = SummaryWriter(f"runs/minimal_r_separate_{datetime.now():%Y%m%d-%H%M%S-%f}")
+    noise = torch.empty(1000, args.z_dim, device=device).normal_()  # the same for every picture
+    print(f"{len(data)} images. Watch {writer.log_dir}/stages.png, which has a row per stage")
+
+    def stages(z: Tensor) -> list[Tensor]:  # before and after the repair
+        images = average_g(z)
+        return [images, average_g(average_r(2 * images - 1))]
 
     for step in range(1, args.steps + 1):  # lines 1-7: a plain GAN
-        # The drop is the paper's. We add the warm-up, G's half rate, and D's input 2 * x - 1.
+        # As in the paper, the rate drops to a fifth after 100,000 steps. The warm-up is ours.
         lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
-        opt_g.param_groups[0]["lr"] = lr / 2
+        opt_g.param_groups[0]["lr"] = lr / 2  # not in the paper, and neither is 2 * x - 1 below
         opt_d.param_groups[0]["lr"] = lr
 
         # Lines 2-4: D ascends log D(x) + log(1 - D(G(z))) (eq. 1).
         fake = G(torch.randn(args.batch_size, args.z_dim, device=device)).detach()
         x = data[torch.randint(len(data), (args.batch_size,))] / 255
+        if args.dataset != "digits":  # not in the paper: mirror half of the pictures
+            x = torch.where(torch.rand_like(x[:, :1, :1, :1]) < 0.5, x.flip(3), x)
         d_loss = -F.logsigmoid(D(2 * x - 1)).mean() - F.logsigmoid(-D(2 * fake - 1)).mean()
         opt_d.zero_grad()
         d_loss.backward()
         opt_d.step()
 
-        # Lines 5-6: G descends -log D(G(z)), whose gradient survives a winning D.
+        # Lines 5-6: G descends -log D(G(z)). The paper's log(1 - D) fades as D wins.
         fake = G(torch.randn(args.batch_size, args.z_dim, device=device))
         g_loss = -F.logsigmoid(D(2 * fake - 1)).mean()
         opt_g.zero_grad()
@@ -180,24 +208,25 @@ def train(args: Args) -> None:
         opt_g.step()
         update_average(average_g, G, step)
         log(writer, step, d=d_loss, g=g_loss)
+        if step % 200 == 1:
+            save(writer.log_dir, weights, stages(noise[:16])[:1])  # R has not learnt yet
 
     for step in range(1, args.r_steps + 1):  # lines 8-11: R recovers z from G(z) (eq. 2)
         opt_r.param_groups[0]["lr"] = args.r_lr * min(step / 100, 1)
         z = torch.randn(args.batch_size, args.z_dim, device=device)
+        # Unlike the listing, this is a mean, not half a sum, and G is the averaged one.
         similarity = F.mse_loss(R(2 * average_g(z) - 1), z)
         opt_r.zero_grad()
         similarity.backward()
         opt_r.step()
         update_average(average_r, R, step)
         log(writer, step, similarity=similarity)
+        if step % 200 == 1:
+            save(writer.log_dir, weights, stages(noise[:16]))
 
-    images = average_g(torch.randn(1000, args.z_dim, device=device))
-    stages = [images, average_g(average_r(2 * images - 1))]  # before and after the repair
-    weights = {"G": average_g.state_dict(), "R": average_r.state_dict()}
-    torch.save(weights, f"{writer.log_dir}/weights.pt")
-    save_image(torch.cat([stage[:16] for stage in stages]), f"{writer.log_dir}/stages.png", nrow=16)
-    pixels = (stages[-1] * 255).round().byte().permute(0, 2, 3, 1)
-    np.save(f"{writer.log_dir}/samples.npy", pixels.cpu().numpy())  # for eval_inception.py
+    save(writer.log_dir, weights, stages(noise[:16]))
+    images = torch.cat([stages(z)[-1] for z in noise.split(50)]).permute(0, 2, 3, 1)
+    np.save(f"{writer.log_dir}/samples.npy", (images * 255).round().byte().cpu().numpy())
     writer.close()
     print(f"Open {writer.log_dir}/stages.png: a column per noise vector, a row per stage")
 

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
 
+import eval_inception
 import glis
 import r_iterative
 import r_separate
@@ -125,6 +127,19 @@ def randomise(net):
     for parameter in net.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
     return net
+
+
+class StandIn(eval_inception.Inception):
+    """Six features in place of Inception's. `seen` collects the images that it is given."""
+
+    def __init__(self, seen):
+        nn.Module.__init__(self)
+        torch.manual_seed(0)
+        self.project, self.classifier, self.seen = nn.Linear(48, 6), nn.Linear(6, 5), seen
+
+    def forward(self, pixels):
+        self.seen.extend(pixels)
+        return self.project(nn.functional.adaptive_avg_pool2d(pixels / 25.5, 4).flatten(1))
 
 
 class Recorder:

@@ -127,3 +127,17 @@ def test_a_moved_dataset_is_asked_for_by_its_flag(script):
     train(script)
     os.rename("tiny.npy", "moved.npy")
     assert "--dataset" in refusal(script, "--run-dir", "run", "--steps", 5)
+
+
+def test_a_newly_named_preset_brings_its_own_crop_and_mirroring(script, capsys):
+    def start(*flags):
+        args, _, _ = script.parse_args(["--init-from", "run", *flags])
+        return args.crop, args.flip, args.augment
+
+    train(script, "--crop", 12)
+    assert start("--dataset", "digits") == (None, False, "auto") and start() == (12, True, "on")
+    assert start("--dataset", "digits", "--crop", "20", "--flip")[:2] == (20, True)
+    capsys.readouterr()
+    assert start("--dataset", "celeba", "--lr", "0.5") == (160, True, "auto")
+    (line,) = capsys.readouterr().out.splitlines()
+    assert "--width 4" in line and "--steps 4" in line and "--lr" not in line and "--crop" not in line

@@ -11,7 +11,9 @@ import eval_inception
 import glis
 
 TRAINERS = ["glis", "r_separate", "r_iterative"]
-METHOD = "Args VARIANT ARCHITECTURE OWN_LIMITS COLLAPSE SMALL QUICK build_networks train_step stage_noise train".split()
+METHOD = (
+    "Args VARIANT ARCHITECTURE OWN_LIMITS COLLAPSE SMALL DEMO QUICK build_networks train_step stage_noise train".split()
+)
 TWO_PHASES = {"last_step", "steps_done", "in_use", "images_to_train_on", "load_averaged", "main"}
 DIFFERENT_IN = {"glis": {"render"}, "r_separate": TWO_PHASES, "r_iterative": set()}
 DIFFERENT_IN["eval_inception"] = {"PRESETS", "WORLD_SIZE", "RANK", "check_args", "main"}
@@ -77,4 +79,16 @@ def test_the_method_stands_above_the_divider_and_stays_short(name):
     functions = {node.name: node for node in ast.parse(top).body if isinstance(node, ast.FunctionDef)}
     assert {"noise_prior", "new_optimizer", "set_learning_rate", "update_average"} <= functions.keys()
     train = functions["train"]
-    assert train.end_lineno <= 360 and train.end_lineno - train.lineno < (40 if name == "r_separate" else 25)
+    assert train.end_lineno <= 375 and train.end_lineno - train.lineno < (40 if name == "r_separate" else 25)
+
+
+@pytest.mark.parametrize("name", [*DIFFERENT_IN, *(f"minimal/{name}" for name in TRAINERS)])
+def test_torchvision_is_imported_before_tensorboard(name):
+    """TensorBoard loads TensorFlow, after which the Triton that torchvision loads crashes the process."""
+    source = (ROOT / f"{name}.py").read_text("utf-8")
+    assert source.index("\nfrom torchvision") < source.index("\nfrom torch.utils.tensorboard")
+
+
+@pytest.mark.parametrize("name", DIFFERENT_IN)
+def test_no_script_passes_1800_lines(name):
+    assert len((ROOT / f"{name}.py").read_text("utf-8").splitlines()) <= 1800

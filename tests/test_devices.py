@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, assert_same_state, checkpoint, train
+from helpers import ROOT, SCRIPTS, StandIn, assert_same_state, checkpoint, import_file, train
 from PIL import Image
+from scoring import random_weights
 from stand_in_gpu import OnGPU, gpu
-from test_score_table import StandIn
 
 import eval_inception
 import r_separate
@@ -29,8 +29,9 @@ def test_the_stand_in_has_a_gpus_rules():
                 mistake()
 
 
-@each_device
-@pytest.mark.parametrize("augment", ["on", "off"])
+@pytest.mark.parametrize(
+    "device, augment", [("cuda:0", "on"), ("cuda:0", "off"), pytest.param("mps", "on", marks=OLD_MPS)]
+)
 def test_training_continuing_and_a_new_start_find_the_cpus_weights(script, device, augment, capsys):
     def commands(name, device):
         train(script, "--augment", augment, "--device", device, steps=1, run_dir=name)
@@ -61,8 +62,10 @@ def test_a_step_never_waits_for_the_gpu(script, bf16, monkeypatch, capsys):
     assert f"cuda:0 in {'bf16' if bf16 else 'fp32'}" in capsys.readouterr().out
 
 
-@each_device
 @pytest.mark.figures
+@pytest.mark.parametrize(
+    "script, device", [*((script, "cuda:0") for script in SCRIPTS), pytest.param(r_separate, "mps", marks=OLD_MPS)]
+)
 def test_sampling_and_inverting_give_the_cpus_results(script, device, monkeypatch):
     shutil.copytree(ROOT / "tests" / "fixtures" / f"format2_{script.VARIANT}", "here")
     shutil.copytree("here", "there")
@@ -83,7 +86,8 @@ def test_sampling_and_inverting_give_the_cpus_results(script, device, monkeypatc
 def test_scoring_gives_the_cpus_scores_with_a_cold_and_a_warm_cache(script, device, monkeypatch):
     def scores(*flags):
         eval_inception.main(["run", "--n-samples", "20", *flags])
-        return json.loads(Path("run/scores.json").read_text())["rows"]
+        rows = json.loads(Path("run/scores.json").read_text())["rows"]
+        return [value for row in rows for value in row.values() if isinstance(value, float)]
 
     seen = []
     monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn(seen), "inception-stand-in"))
@@ -92,5 +96,34 @@ def test_scoring_gives_the_cpus_scores_with_a_cold_and_a_warm_cache(script, devi
         cold, first = scores(), len(seen)
         warm = scores()
     assert len(seen) == 2 * first - 40 and all(isinstance(image, OnGPU) for image in seen)
-    for expected, *rows in zip(scores("--device", "cpu", "--data-dir", "other"), cold, warm, strict=True):
-        assert rows == [pytest.approx(expected, rel=1e-3, abs=1e-4)] * 2
+    assert len(cold) > 20 and cold == warm == pytest.approx(scores("--device", "cpu", "--data-dir", "other"), 1e-3)
+
+
+@each_device
+def test_the_inception_network_gives_the_cpus_features(device):
+    with torch.no_grad():
+        network = eval_inception.Inception(random_weights()).eval()
+        pixels = torch.randint(256, (1, 3, 8, 8), dtype=torch.uint8)
+        expected = network(pixels)
+        with gpu(device):
+            features = network.to(device)(pixels.to(device)).cpu()
+    assert (features - expected).norm() < 1e-4 * expected.norm()
+
+
+@each_device
+def test_a_minimal_script_uses_the_gpu_and_finds_the_cpus_weights(script, device, monkeypatch):
+    minimal = import_file(ROOT / "minimal" / f"{script.VARIANT}.py")
+    Path("photos").mkdir()
+    Image.fromarray(np.load("tiny.npy")[0]).save("photos/a.png")
+    args = minimal.Args(dataset="photos", image_size=8, z_dim=2, width=2, batch_size=2, steps=2, lr=0.1)
+    args.r_steps = args.n_iterations = args.n_lis = 1
+    with monkeypatch.context() as patch:
+        for backend in torch.cuda, torch.mps:
+            patch.setattr(backend, "is_available", lambda: False)
+        minimal.train(args)
+    with gpu(device) as rules:
+        minimal.train(args)
+    here, there = sorted(Path("runs").iterdir())
+    assert rules.waits  # so it did run there
+    torch.testing.assert_close(torch.load(there / "weights.pt"), torch.load(here / "weights.pt"))
+    np.testing.assert_allclose(*(np.load(run / "samples.npy").astype(int) for run in (here, there)), atol=1)

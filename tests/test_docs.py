@@ -1,12 +1,13 @@
 import importlib
 import re
 import shlex
+from types import SimpleNamespace
 
 import pytest
 import results
 import torch
 import tyro
-from helpers import ROOT, import_file
+from helpers import ROOT, Recorder, import_file, randomise
 
 import glis
 
@@ -34,14 +35,17 @@ def test_a_documented_command_parses(name, flags):
         script.check_args(args, {}, resuming=True)
 
 
-def test_the_readmes_five_lines_train_g_and_the_module():
+@pytest.mark.parametrize("depth", [0, 1])
+def test_the_readmes_five_lines_have_the_gradients_of_the_scripts_step(depth, monkeypatch):
     (lines,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)
-    G, lis = torch.nn.Linear(4, 3), glis.LIS(4)
-    names = dict(torch=torch, F=torch.nn.functional, z_dim=4, G=G, lis=lis, D=torch.nn.Linear(3, 1))
-    torch.manual_seed(1)
-    for _ in range(8):  # the coin skips the module in some
-        exec(lines, names)
-    assert all(any(p.grad.any() for p in net.parameters()) for net in (G, lis))
+    G, D, z = randomise(glis.Generator((8, 8), 4, 2, 1)), randomise(glis.Discriminator((8, 8), 2)), torch.randn(32, 4)
+    draw = SimpleNamespace(noise=lambda: z, images=lambda: torch.zeros(32, 3, 8, 8), coin=lambda _: depth == 0)
+    glis.train_step(G, D, expected := Recorder(G), Recorder(D), draw, 0.9)
+
+    monkeypatch.setattr(torch, "randn", lambda *_: z)
+    monkeypatch.setattr(torch, "rand", lambda _: 0.49 if depth else 0.51)
+    exec(lines, dict(torch=torch, F=torch.nn.functional, z_dim=4, G=G.decoder, lis=G.lis[0], D=D))
+    torch.testing.assert_close([p.grad for p in G.parameters()], expected.gradients[0])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

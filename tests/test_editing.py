@@ -1,12 +1,13 @@
 """People edit their copy. What they are likely to do must be right or loud, and the manual's recipes must work."""
 
 import re
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, curves, edited, spy, train
+from helpers import CPU, ROOT, curves, edited, import_file, spy, train
 
 import glis
 import r_separate
@@ -21,13 +22,13 @@ def changed(script, *changes):
     return copy
 
 
-def follow(title):
-    """glis.py with a section's diffs applied."""
+def follow(title, script=glis):
+    """A script with a section's diffs applied."""
     changes = []
     for block in re.findall(r"```diff\n(.*?)```", SECTIONS[title], re.S):
         old, new = ("".join(line[1:] + "\n" for line in block.splitlines() if line[:1] != sign) for sign in "+-")
         changes.append((old, new))
-    return changed(glis, *changes)
+    return changed(script, *changes)
 
 
 def run_block(page):
@@ -90,15 +91,17 @@ def test_a_new_logged_value():
     assert all(0 < value < 0.5 for _, value in curves("run")["losses/variety"])
 
 
-def test_augmentation_reaches_all_that_d_sees_and_passes_gradients(monkeypatch):
-    copy = follow("A few hundred pictures")
-    augmented, judged = spy(monkeypatch, copy, "augment"), spy(monkeypatch, copy.Discriminator, "forward")
-    assert differs_from_the_original(train(copy))
-    assert [len(x) for (x,) in augmented] == [len(x) for _, x in judged] == [8, 4] * 4
-    x = torch.rand(1, 3, 16, 16).repeat(20, 1, 1, 1).requires_grad_()
-    y = copy.augment(x)
-    y.square().sum().backward()
-    assert y.shape == x.shape and not torch.equal(y[0], y[1]) and (x.grad.flatten(1).abs().sum(1) > 0).all()
+def test_the_minimal_script_takes_the_augmentation_of_its_twin(monkeypatch):
+    copy = follow("Augmentation in a minimal script", import_file(ROOT / "minimal" / "glis.py"))
+    augmented = spy(monkeypatch, copy, "augment")
+    monkeypatch.setattr(copy, "load_images", lambda *_: torch.zeros(10, 3, 8, 8))
+    copy.train(copy.Args(image_size=8, width=2, batch_size=5, steps=2))
+    assert [chance for _, chance in augmented] == [0.005] * 3 + [0.01] * 3 and augmented[-1][0].requires_grad
+
+    x, draw = torch.rand(32, 3, 16, 16), glis.Draw(np.empty(32), glis.Args(augment="on"), CPU, 50)
+    numbers = torch.from_numpy(deepcopy(draw.rng).random((8, 32, 1, 1, 1), np.float32))
+    monkeypatch.setattr(torch, "rand", lambda *_, **__: numbers)
+    assert torch.equal(copy.augment(x, 0.5), glis.augment(x, draw))
 
 
 def test_truncated_sampling():

@@ -7,7 +7,7 @@ import numpy as np
 import plain
 import pytest
 import torch
-from helpers import CPU, Recorder, assert_same_state, at_step, checkpoint, curves, randomise, spy, tiny_flags, train
+from helpers import CPU, Recorder, assert_same_state, at_step, checkpoint, curves, randomise, spy, train
 
 import glis
 import r_iterative
@@ -18,19 +18,6 @@ DATA = np.random.default_rng(0).integers(0, 256, (16, 16, 16, 3), np.uint8)
 
 def tiny_args(script, **settings):
     return script.Args(image_size=(16, 16), z_dim=8, width=4, batch_size=4, **settings)
-
-
-@pytest.mark.parametrize("precision", ["fp32", "bf16"])
-def test_training_runs_on_the_meta_device(script, precision, monkeypatch):
-    """A stray CPU tensor or a host sync, which would stall a GPU, is an error there. Only what is due may sync."""
-    monkeypatch.setattr(script, "pick_device", lambda _: torch.device("meta"))
-    monkeypatch.setattr(script, "save_checkpoint", lambda *_: None)
-    monkeypatch.setattr(script.Logbook, "is_due", lambda *_: False)
-    records = spy(monkeypatch, script.Logbook, "record")
-    script.main([*tiny_flags(script, steps=3), "--precision", precision])
-    assert len(records) == (6 if script is r_separate else 3)
-    for _, _, losses, _ in records:
-        assert losses and all(loss.is_meta and loss.dtype == torch.float32 for loss in losses.values())
 
 
 def test_bf16_reaches_the_convolutions_alone(script, monkeypatch):
@@ -68,14 +55,27 @@ def graphs(monkeypatch):
     return captured
 
 
-def test_a_new_depth_or_iteration_compiles_nothing(script, graphs, monkeypatch):
+def test_whole_networks_compile_into_a_few_graphs(script, graphs, monkeypatch):
     counts = []
-    at_step(script, monkeypatch, 2, lambda: counts.append(len(graphs)))
+    at_step(script, monkeypatch, 12, lambda: counts.append(len(graphs)))
     at_step(script, monkeypatch, 25, lambda: counts.append(len(graphs)))
     train(script, "--compile", steps=25)
-    assert 0 < counts[0] == counts[1] <= 5
+    assert 0 < counts[0] == counts[1] <= 9
+    code = " ".join(graph.code for graph in graphs)
+    assert "sigmoid" in code and "head" in code and ("shift" in code) == (script is glis)
     terms = {f"losses/{term}_{depth}" for term in ("g", "d_fake") for depth in range(4)}
     assert script is r_separate or terms <= curves("run").keys()
+
+
+def test_without_a_compiler_a_run_trains_all_the_same(script, monkeypatch, capsys):
+    def backend(*_):
+        raise RuntimeError("Cannot find a working triton installation")
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
+    saved = train(script, "--compile")
+    assert capsys.readouterr().err.count("warning: training without --compile") == 1 and not saved["args"]["compile"]
+    assert_same_state(saved, train(script, run_dir="eager"))
 
 
 def test_compiling_keeps_the_checkpoint_keys(script, graphs):

@@ -12,7 +12,7 @@ import glis
 import r_iterative
 import r_separate
 
-DEAD = {"paper_cifar": "guessing"}  # of the measured runs
+DEAD = {"paper_cifar": "guessing", "cats_off": "by heart", "few_faces_off": "by heart"}  # of the measured runs
 RECORDED = {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*.json"))}
 
 
@@ -45,22 +45,37 @@ def test_a_reverser_that_learns_nothing_while_the_gain_sinks_is_a_collapse_at_on
     assert not look(health, 1, gain=0.7, similarity=0.8)
 
 
-def test_the_warning_comes_at_the_time_and_in_place_of_done(script, monkeypatch, capsys):
+@pytest.mark.parametrize("d, batch_size, words", [(0, 4, "D has won"), (0.1, 40, "D has learnt the images by heart")])
+def test_the_warning_comes_at_the_time_and_in_place_of_done(script, d, batch_size, words, monkeypatch, capsys):
     monkeypatch.setattr(
         script,
         "gan_step" if script is r_separate else "train_step",
-        lambda *_: {"d_real": 0, "d_fake_0": torch.tensor(0.0)},
+        lambda *_: {"d_real": d, "d_fake_0": torch.tensor(0.0)},
     )
-    train(script, "--log-every", 1000, steps=400)
+    train(script, "--log-every", 1000, "--batch-size", batch_size, steps=600)
     out, err = capsys.readouterr()
-    assert err.count("warning: D has won") == 2 and "Done" not in out and "trouble" in out
+    assert err.count(f"warning: {words}") == 2 and "Done" not in out and "trouble" in out
 
 
-@pytest.mark.parametrize("name", [name for name, record in RECORDED.items() if record.get("curves")])
+def test_learning_by_heart_needs_a_sure_d_that_has_seen_each_image_often():
+    def after(times, passes, d=0.2):
+        health = glis.Health()
+        for _ in range(times):
+            health.judge({"d_real": d, "d_fake_0": d}, 3.0, passes)
+        return " ".join(health.problems)
+
+    assert "by heart" in after(5, 101) and "--augment on" in after(5, 101)
+    assert not after(4, 101) and not after(50, 99) and not after(50, 1000, d=0.3)
+
+
+@pytest.mark.parametrize("name", [name for name, record in RECORDED.items() if "dcgan" not in record["script"]])
 def test_of_the_measured_runs_only_the_dead_ones_warn(name):
     record = RECORDED[name]
-    health = {script.VARIANT: script for script in (glis, r_separate, r_iterative)}[record["script"]].Health()
-    for values in zip(*record["curves"].values(), strict=False):
+    if "d_gain" not in record.get("curves", {}) or record["parent"]:
+        pytest.skip("this record holds none of D's losses")
+    script = {script.VARIANT: script for script in (glis, r_separate, r_iterative)}[record["script"]]
+    health, batch_size = script.Health(), script.parse_args(["--dataset", "x", *record["flags"].split()])[0].batch_size
+    for look, values in enumerate(zip(*record["curves"].values(), strict=False), start=1):
         means = dict(zip(record["curves"], values, strict=True))
-        health.judge(means, means["d_gain"])
+        health.judge(means, means["d_gain"], 100 * look * batch_size / record["n_real"])
     assert DEAD[name] in " ".join(health.said) if name in DEAD else not health.said

@@ -3,8 +3,10 @@
 import io
 import os
 import shutil
+import tarfile
 import time
 import zipfile
+from errno import EACCES, EIO, ENOENT
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,6 +15,7 @@ import pytest
 from helpers import CPU, SHARED, refusal, tiny_flags, train
 from PIL import Image
 
+import eval_inception
 import glis
 
 
@@ -272,3 +275,58 @@ def test_awkward_public_files(script):
     expected = np.load(SHARED / "awkward_images_32px.npz")
     for name, image in zip(sorted(expected), load(script, SHARED / "awkward_images", (32, 32)), strict=True):
         assert np.abs(image.astype(int) - expected[name]).mean() < 8, name
+
+
+@pytest.mark.parametrize(
+    "failure", [OSError(code, os.strerror(code)) for code in (EACCES, EIO, ENOENT)] + [MemoryError()]
+)
+def test_a_failure_of_the_machine_is_no_property_of_the_picture(script, failure, monkeypatch):
+    def read_bytes(path, read=Path.read_bytes):
+        if path.name == "2.png":
+            raise failure
+        return read(path)
+
+    for i in range(4):
+        put(f"{i}.png", flat(60 * i))
+    with monkeypatch.context() as trouble, pytest.raises(script.UserError, match="2.png"):
+        trouble.setattr(Path, "read_bytes", read_bytes)
+        load(script)
+    assert len(load(script)) == 4
+
+
+def test_a_short_cache_of_an_earlier_release_is_built_again(script):
+    cache = Path(load(script, "tiny.npy").filename)
+    np.save(cache, np.load(cache)[:10])
+    cache.with_suffix(".skipped").unlink()
+    assert len(load(script, "tiny.npy")) == 40
+
+
+def test_a_cache_says_what_was_skipped_each_time(script, capsys):
+    put("good.png", Image.linear_gradient("L"))
+    put("émpty.png", b"")
+    for _ in range(2):
+        load(script)
+        assert capsys.readouterr().err == "skipped 'émpty.png': empty or not an image\nskipped 1 of 2 files\n"
+
+
+def test_a_mount_that_reports_no_free_space_holds_a_cache(script, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    assert len(load(script, "tiny.npy")) == 40
+
+
+def test_a_folder_of_shards_is_told_what_to_do(script):
+    put("a.png", flat(7))
+    shutil.make_archive("shards/00000", "tar", "photos")
+    for message in refusal(script, "--dataset", "shards"), refusal(eval_inception, "shards"):
+        assert "holds .tar files" in message and "unpack" in message
+
+
+def test_only_a_tars_regular_files_are_unpacked(script):
+    with tarfile.open("a.tar", "w") as archive:
+        archive.add(put("a.png", flat(7)), "a.png")
+        for name, kind in ("soft.png", tarfile.SYMTYPE), ("hard.png", tarfile.LNKTYPE):
+            link = tarfile.TarInfo(name)
+            link.type, link.linkname = kind, "a.png"
+            archive.addfile(link)
+    script.open_images("a.tar", [Path("a.tar")], Path("scratch"))
+    assert os.listdir("scratch") == ["a.png"]

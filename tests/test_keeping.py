@@ -2,6 +2,7 @@
 
 import shutil
 import sqlite3
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -37,8 +38,24 @@ def test_going_back_to_a_kept_checkpoint_replaces_none():
     shutil.copy("run/checkpoints/0000002/checkpoint.pt", "run")
     glis.main("--run-dir run --lr 0.001".split())
     assert before.items() < kept().items() and "0000004_again" in kept()
-    glis.main("--run-dir run/checkpoints/0000001".split())
-    assert kept("run/checkpoints/0000001")["0000001"] == before["0000001"]
+
+
+def test_a_kept_checkpoint_is_never_trained_in(script):
+    train(script, "--keep", 4)
+    before = kept()
+    for name in "run/checkpoints/0000002", "run/checkpoints/0000002/checkpoint.pt":
+        assert "--init-from" in refusal(script, "--run-dir", name, "--lr", 2e-5)
+    assert kept() == before and len(list(Path("run/checkpoints/0000002").iterdir())) == 1
+    for steps in 1, 2:  # a folder that is only named like one
+        assert train(script, steps=steps, run_dir="checkpoints/1234567")["args"]["steps"] == steps
+
+
+def test_a_damaged_or_missing_checkpoint_names_the_newest_kept_one(script):
+    newest = Path("run/checkpoints", f"{train(script, '--keep', 4)['step']:07d}")
+    for harm in lambda path: path.write_bytes(b"PK"), Path.unlink:
+        harm(Path("run/checkpoint.pt"))
+        assert str(newest) in refusal(script, "--run-dir", "run") and str(newest) in refusal(eval_inception, "run")
+    assert not Path("run/checkpoint.pt").exists()
 
 
 def test_a_run_that_kept_nothing_keeps_its_state_before_it_goes_on(script):
@@ -63,10 +80,17 @@ def test_a_training_that_came_and_went_meanwhile_is_not_overwritten(script):
     assert_same_state(checkpoint(), finished)
 
 
-def test_a_disk_without_locks_trains_with_a_warning(monkeypatch, capsys):
-    connect = sqlite3.connect
-    monkeypatch.setattr(sqlite3, "connect", lambda *_, **__: connect("no/such/folder"))
+@pytest.mark.parametrize("code", [sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR_LOCK], ids=["ENOLCK", "ENOSYS"])
+def test_a_disk_without_locks_trains_with_a_warning(code, monkeypatch, capsys):
+    class Unlockable(sqlite3.Connection):
+        def executescript(self, _):
+            error = sqlite3.OperationalError("database is locked")
+            error.sqlite_errorcode = code
+            raise error
+
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Unlockable))
     assert train(glis)["step"] == 4 and "cannot lock" in capsys.readouterr().err
+    assert not list(Path("run").glob(".lock.*"))
 
 
 def test_a_finished_run_says_that_it_ignores_new_settings(script, capsys):

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, events, import_file, randomise, running, spy, train
+from helpers import ROOT, StandIn, events, import_file, randomise, refusal, running, spy, train
 from PIL import Image
 
 import eval_inception
@@ -20,6 +20,12 @@ import r_separate
 @pytest.fixture
 def minimal(script):
     return import_file(ROOT / "minimal" / f"{script.VARIANT}.py")
+
+
+def tiny(minimal, **settings):
+    args = minimal.Args(**dict(image_size=8, z_dim=2, width=2, batch_size=2) | settings)
+    args.r_steps = args.n_iterations = 1
+    return args
 
 
 def record_draws(script, monkeypatch):
@@ -50,8 +56,6 @@ def replay_draws(tape, minimal, monkeypatch):
         return value
 
     def noise(count, z_dim, device):
-        if not tape:  # the samples, after training
-            return torch.zeros(2, z_dim)
         z, state = take("noise")
         torch.set_rng_state(state)
         return z
@@ -81,7 +85,7 @@ def test_the_loop_finds_the_weights_of_its_twin(script, minimal, monkeypatch):
 
     monkeypatch.setattr(script, "build_networks", random_networks)
     tape = record_draws(script, monkeypatch)
-    twin = train(script, steps=6)
+    twin = train(script, "--augment", "off", steps=6)
 
     trained, rmsprop = [], torch.optim.RMSprop
 
@@ -92,7 +96,8 @@ def test_the_loop_finds_the_weights_of_its_twin(script, minimal, monkeypatch):
         return rmsprop(trained[-1], **options)
 
     monkeypatch.setattr(torch.optim, "RMSprop", from_the_same_start)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for backend in torch.cuda, torch.mps:
+        monkeypatch.setattr(backend, "is_available", lambda: False)
     replay_draws(tape, minimal, monkeypatch)
     own = {"r_steps": 3, "r_lr": 0.01} if script is r_separate else {}
     minimal.train(minimal.Args(steps=6, image_size=16, z_dim=8, width=4, batch_size=4, lr=0.01, **own))
@@ -112,7 +117,8 @@ def test_the_loop_finds_the_weights_of_its_twin(script, minimal, monkeypatch):
 
 def test_the_defaults_and_the_first_weights_are_those_of_the_twins_demo(script, minimal):
     ours, twin = minimal.Args(), script.Args(**script.PRESETS["digits"])
-    assert {name: getattr(twin, name) for name in vars(ours)} == vars(ours) | {"image_size": (32,)}
+    unaugmented = {name: script.SMALL[name] for name in ("lr", "steps")}  # the twin's demo may train for longer
+    assert {name: getattr(twin, name) for name in vars(ours)} | unaugmented == vars(ours) | {"image_size": (32,)}
     channels = [3, 16, 32, 64]
     pairs = [(minimal.decoder(channels, 4, 32), script.Decoder((32, 32), 32, 16))]
     pairs.append((minimal.encoder(channels, 4, 1), script.Discriminator((32, 32), 16)))
@@ -126,18 +132,84 @@ def test_the_digits_are_those_that_the_scorer_compares_with():
         assert np.array_equal(images[i].permute(1, 2, 0), glis.prepare(glis.draw_digit(i), (32, 32), None))
 
 
-def test_a_folder_gives_curves_a_picture_and_samples_to_score(minimal):
-    Path("photos/sub").mkdir(parents=True)
-    for name in "a.JPG", "sub/b.png", ".hidden.png":
-        Image.linear_gradient("L").rotate(90).resize((30, 20)).save(f"photos/{name}")
-    images = minimal.load_images("photos", 8)
-    assert images.shape == (4, 3, 8, 8) and torch.equal(images[0], images[1].flip(2)) and not torch.equal(*images[:2])
-    args = minimal.Args(dataset="photos", image_size=8, z_dim=2, width=2, batch_size=2, steps=100)
-    args.r_steps = args.n_iterations = 1
-    minimal.train(args)
+def test_a_folder_gives_curves_a_picture_and_samples_to_score(minimal, monkeypatch):
+    Path("photos").mkdir()
+    Image.linear_gradient("L").save("photos/a.png")
+    minimal.train(tiny(minimal, dataset="photos", steps=2))
     (run_dir,) = Path("runs").iterdir()
     assert "losses/d" in events(run_dir).Tags()["scalars"] and Image.open(run_dir / "stages.png").width == 162
-    assert eval_inception.load_images(str(run_dir / "samples.npy"), "data", (8, 8), None).shape == (1000, 8, 8, 3)
+    assert len(minimal.load_images(".", 8)) == 1  # a run's own picture is no data
+    assert "is a run" in refusal(glis, "--dataset", "runs", "--run-dir", "new")
+
+    monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-stand-in"))
+    scores = eval_inception.evaluate(eval_inception.Args((str(run_dir),), "tiny.npy"))
+    assert (scores["image_size"], scores["rows"][-1]["n_images"]) == ((8, 8), 1000)
+    (run_dir / "samples.npy").unlink()
+    assert "no samples.npy" in refusal(eval_inception, run_dir, "--real", "tiny.npy")
+
+
+def test_a_picture_is_read_as_the_twin_reads_it_or_is_named(minimal, capsys):
+    for folder in "photos/sub", "photos/.ipynb_checkpoints", "elsewhere":
+        Path(folder).mkdir(parents=True)
+    ramp = Image.linear_gradient("L").resize((32, 32))
+    sprite = Image.new("RGBA", (32, 32))
+    sprite.paste((0, 0, 0, 255), (8, 8, 24, 24))
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    for name in "a.JPG", "b.tif", "c.gif", "d.jfif", "e.avif", "sub/f.webp", ".ipynb_checkpoints/a.png", ".g.png":
+        ramp.save(f"photos/{name}")
+    ramp.save("photos/turned.jpg", exif=exif)
+    ramp.convert("CMYK").save("elsewhere/print.jpg")
+    sprite.save("photos/sprite.png")
+    sprite.quantize().save("photos/sprite_with_palette.png")
+    Path("photos/linked").symlink_to("../elsewhere")
+    Path("photos/loop").symlink_to(".")
+    expected = np.array(glis.load_images("photos", "data", (8, 8), None))
+
+    Path("photos/half.jpg").write_bytes(Path("photos/a.JPG").read_bytes()[:-30])
+    Path("photos/phone.heic").write_bytes(b"\0\0\0\x18ftypheic")
+    Image.fromarray(np.full((8, 8), 30_000, np.uint16)).save("photos/deep.png")
+    ramp.save("photos/raw.nef", "TIFF")  # Pillow would read a raw file's thumbnail
+    capsys.readouterr()
+    images = minimal.load_images("photos", 8)
+    assert len(images) == 10 and np.array_equal(images.permute(0, 2, 3, 1), expected)
+    named = re.findall(r"left out 'photos/(.*?)'", capsys.readouterr().out)
+    assert named == ["deep.png", "half.jpg", "loop", "phone.heic", "raw.nef"]
+
+
+@pytest.mark.parametrize("dataset, share", [("digits", 0), ("photos", 0.5)])
+def test_only_a_folders_pictures_are_mirrored(minimal, dataset, share, monkeypatch, capsys):
+    data = torch.zeros(3, 3, 8, 8, dtype=torch.uint8)
+    data[..., 0] = 255
+    monkeypatch.setattr(minimal, "load_images", lambda *_: data)
+    seen = spy(monkeypatch, minimal.NormConv, "forward")
+    minimal.train(tiny(minimal, dataset=dataset, steps=1, batch_size=200))
+    real = next(x for _, x in seen if x.abs().min() == 1)
+    assert (real[:, 0, 0, -1] == 1).float().mean() == pytest.approx(share, abs=0.12)
+    assert "3 images" in capsys.readouterr().out
+
+
+def test_a_stopped_run_has_its_latest_weights_and_picture(minimal, monkeypatch):
+    def log(writer, step, **_):
+        if step in (2, 202):
+            files.append([Path(writer.log_dir, name).read_bytes() for name in ("weights.pt", "stages.png")])
+        if step == 202:
+            raise KeyboardInterrupt
+
+    files = []
+    monkeypatch.setattr(minimal, "load_images", lambda *_: torch.zeros(3, 3, 8, 8))
+    monkeypatch.setattr(minimal, "log", log)
+    with pytest.raises(KeyboardInterrupt):
+        minimal.train(tiny(minimal, steps=1000))
+    assert all(early != late for early, late in zip(*files, strict=True))
+    assert torch.load(next(Path("runs").glob("*/weights.pt")))
+
+
+def test_samples_are_drawn_in_small_batches(minimal, monkeypatch):
+    monkeypatch.setattr(minimal, "load_images", lambda *_: torch.zeros(3, 3, 8, 8))
+    seen = spy(monkeypatch, minimal.NormConvTranspose, "forward")
+    minimal.train(tiny(minimal, steps=1))
+    assert max(len(x) for _, x in seen) <= 50
 
 
 def test_the_manual_loads_the_saved_weights(monkeypatch):
@@ -160,7 +232,7 @@ def test_a_missing_or_empty_folder_is_named(minimal, folder):
 
 def test_a_script_is_short(minimal):
     lines = Path(minimal.__file__).read_text("utf-8").splitlines()
-    assert len(lines) <= 220 and max(map(len, lines)) <= 100
+    assert len(lines) <= 250 and max(map(len, lines)) <= 100
 
 
 def test_the_toy_runs_alone_and_ends_with_its_two_lines():

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, events, refusal, running, train
+from helpers import CPU, StandIn, events, refusal, running, train
 from PIL import Image
-from torch import nn
 
 import eval_inception as ev
 import glis
@@ -18,17 +17,6 @@ import r_iterative
 import r_separate
 
 METRICS = ["inception_score", "fid", "kid", "precision", "recall", "density", "coverage"]
-
-
-class StandIn(ev.Inception):
-    def __init__(self, seen):
-        nn.Module.__init__(self)
-        torch.manual_seed(0)
-        self.project, self.classifier, self.seen = nn.Linear(48, 6), nn.Linear(6, 5), seen
-
-    def forward(self, pixels):
-        self.seen.extend(pixels)
-        return self.project(nn.functional.adaptive_avg_pool2d(pixels / 25.5, 4).flatten(1))
 
 
 @pytest.fixture(autouse=True)
@@ -200,5 +188,16 @@ def test_published_statistics_give_the_fid_of_their_images():
     for sigma, words in (np.eye(3), "3 features"), (np.eye(4), "shape"):
         np.savez("stats.npz", mu=np.zeros(3), sigma=sigma)
         assert words in refusal(ev, "fake.npy", "--real", "stats.npz")
-    np.savez("both.npz", np.load("tiny.npy"), mu=np.zeros(3), sigma=np.eye(3))
-    assert "precision" in score("fake.npy", "--real", "both.npz")["rows"][-1]
+
+
+def test_a_file_with_statistics_and_a_sample_gives_fid_from_the_statistics(monkeypatch, capsys):
+    np.save("fake.npy", np.load("tiny.npy") // 2)
+    statistics = dict(mu=np.ones(6), sigma=np.eye(6))
+    np.savez("stats.npz", **statistics)
+    np.savez_compressed("both.npz", np.load("tiny.npy"), **statistics, mu_s=np.ones(3), sigma_s=np.eye(3))
+    alone, images, both = (
+        score("fake.npy", "--real", real)["rows"][-1] for real in ("stats.npz", "tiny.npy", "both.npz")
+    )
+    assert both == images | {"fid": alone["fid"]} and abs(alone["fid"] - images["fid"]) > 1
+    assert capsys.readouterr().out.count("FID is against the `mu` and `sigma`") == 1
+    assert ev.read_statistics(ev.Args((), "both.npz", features="some/model")) is None  # it takes the images

@@ -64,6 +64,7 @@ def test_colours_and_squares_come_as_d_sees_each_picture_more_often(passes, shar
         ("", 10_000, "off"),
         ("--recipe paper", 40, "off"),
         ("--dataset flowers", 40, "off"),
+        ("--dataset digits --recipe paper", 5000, "off"),
         ("--augment off", 40, "off"),
         ("--augment on --recipe paper", 10_000, "on"),
     ],
