@@ -8,7 +8,8 @@ PHOTOS = "--image-size 32 --width 32 --lr 5e-4"
 WIDE = "--crop 160 --image-size 32"  # the paper's width, rate and three modules
 PAPER = f"{FACES} --recipe paper --lr 5e-4"
 QUICK_STEPS = 6000
-DCGAN_STEPS = 8400  # as many as take the time of QUICK_STEPS at 32 px
+DCGAN_STEPS = 8400  # at 32 px, these take at least the time of QUICK_STEPS
+DCGAN_RATES = ("6e-4", "1.5e-3")
 
 
 @dataclass
@@ -63,12 +64,11 @@ for name in SMALL_SETS:
     flags, twice = "--quick --image-size 32", 2 * QUICK_STEPS
     EXPERIMENTS[f"{name}_on"] = Experiment("glis", name, flags, twice, (QUICK_STEPS, twice))
     EXPERIMENTS[f"{name}_off"] = Experiment("glis", name, f"{flags} --augment off", QUICK_STEPS)
-    for rate in "6e-4", "1.5e-3":
+    for rate in DCGAN_RATES:
         flags = f"--augment --image-size 32 --z-dim 128 --batch-size 16 --n-samples 500 --lr {rate}"
         EXPERIMENTS[f"{name}_dcgan_{rate}"] = Experiment("benchmarks/dcgan", name, flags, DCGAN_STEPS)
 EXPERIMENTS |= {
     "few_faces_64": Experiment("glis", "few_faces", "--quick", QUICK_STEPS),
-    "cats_64": Experiment("glis", "cats", "--quick", QUICK_STEPS),
     "cats_64_separate": Experiment("r_separate", "cats", "--quick", 5000, earlier_stages=(0,)),
     "cats_64_iterative": Experiment("r_iterative", "cats", "--quick", 2000),
 }

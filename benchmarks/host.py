@@ -23,7 +23,7 @@ import glis
 
 CPU = torch.device("cpu")
 STEPS = 10  # in one timing
-TINY = dict(width=2, z_dim=2, batch_size=2, precision="fp32")  # the paper's depth, with next to no arithmetic
+TINY: dict[str, Any] = dict(width=2, z_dim=2, batch_size=2, precision="fp32")  # next to no arithmetic
 
 
 @dataclass
@@ -90,19 +90,18 @@ def count_launches(step: Callable[[int], None], steps: int = 40) -> float:
 
 def main(args: Args) -> None:
     torch.set_num_threads(1)
-    steps = {"eager": glis_step(64, True, **TINY), "compiled": glis_step(64, True, compile=True, **TINY)}
-    steps["augmented"] = glis_step(64, True, augment="on", **TINY)
+    tiny = partial(glis_step, 64, foreach=True, **TINY)
+    t = seconds_per_step({"eager": tiny(), "compiled": tiny(compile=True)}, args.rounds)
+    print(f"a tiny step: {1000 * np.median(t['eager']):.1f} ms")
+    print(f"  with --compile, over that: {ratio(t['compiled'], t['eager'])}")
+    t = seconds_per_step({mode: glis_step(64, augment=mode, **glis.QUICK) for mode in ("on", "off")}, args.rounds // 3)
+    print(f"a --quick step with augmentation, over one without: {ratio(t['on'], t['off'])}")
+
+    torch.compiler.reset()
     CppScheduling.MAX_FUSED_KERNEL_ARGS_NUM = -1  # a call per fused loop, as on a GPU; the CPU would join them
     with config.patch({"cpp.enable_kernel_profile": True}):
-        for name, step in steps.items():
+        for name, step in {"eager": tiny(), "augmented": tiny(augment="on"), "compiled": tiny(compile=True)}.items():
             print(f"{name}: {count_launches(step):.0f} launches a step")
-    t = seconds_per_step(steps, args.rounds)
-    print(
-        f"a tiny step: {1000 * np.median(t['eager']):.1f} ms; with --compile {ratio(t['compiled'], t['eager'])} of it"
-    )
-
-    t = seconds_per_step({mode: glis_step(64, augment=mode, **glis.QUICK) for mode in ("on", "off")}, args.rounds // 2)
-    print(f"a --quick step with augmentation, over one without: {ratio(t['on'], t['off'])}")
 
 
 if __name__ == "__main__":

@@ -82,11 +82,8 @@ def is_finished(name: str, args: Args) -> bool:
     if not (path / "checkpoint.pt").exists():
         return False
     checkpoint = glis.read_checkpoint(path)
-    return checkpoint["step"] >= EXPERIMENTS[name].steps + checkpoint["args"].get("r_steps", 0) * has_own_gan(name)
-
-
-def has_own_gan(name: str) -> bool:
-    return EXPERIMENTS[name].parent is None
+    r_steps = 0 if EXPERIMENTS[name].parent else checkpoint["args"].get("r_steps", 0)  # after a GAN of its own
+    return checkpoint["step"] >= EXPERIMENTS[name].steps + r_steps
 
 
 def train(name: str, args: Args) -> float | None:

@@ -2,6 +2,7 @@
 
 import importlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import glis
 
+GRIDS = ("few_faces_64", "flowers_on", "digits_seed1")
 TITLES = {
     "lis0_seed2": "No modules",
     "lis1_seed2": "G-LIS, one module",
@@ -37,8 +39,18 @@ def draw_for_readme(pixels: np.ndarray, path: Path) -> None:
     picture.save(path, quality=92, subsampling=0)
 
 
+def draw_grid(run_dir: Path, path: Path) -> None:
+    """The first 36 samples of the last stage, at 64 px."""
+    sampler: Any = glis.load_sampler(run_dir)
+    pixels = glis.to_pixels(sampler(glis.sample_noise(1, 0, 36, sampler.z_dim, torch.device("cpu")))[-1])
+    rows = [np.concatenate(row, axis=1) for row in np.split(pixels, 3)]
+    Image.fromarray(np.concatenate(rows)).resize((12 * 64, 3 * 64), Image.Resampling.LANCZOS).save(path, quality=92)
+
+
 def draw(name: str, run_dir: Path, folder: Path) -> None:
     """Draw an experiment's picture, if it has one."""
+    if name in GRIDS:
+        draw_grid(run_dir, folder / f"{name}.jpg")
     if name not in (*TITLES, "large"):
         return
     checkpoint = glis.read_checkpoint(run_dir)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from experiments import EXPERIMENTS
+from experiments import DCGAN_RATES, DCGAN_STEPS, EXPERIMENTS, QUICK_STEPS, SMALL_SETS
 
 RECORDS = Path(__file__).resolve().parent / "results"
 LAST = -1
@@ -30,8 +30,8 @@ TABLES: dict[str, list[tuple[str, str, int, int]]] = {
     ],
     "separate": [
         ("The GAN", "lis0_seed2", 5000, LAST),
-        ("Repaired, by the reverser's steps", "separate", 2500, LAST),
-        ("Repaired, by the reverser's steps", "separate_long", 50_000, LAST),
+        ("After the repair (steps of R)", "separate", 2500, LAST),
+        ("After the repair (steps of R)", "separate_long", 50_000, LAST),
     ],
     "iterative": [
         row
@@ -59,8 +59,48 @@ TABLES: dict[str, list[tuple[str, str, int, int]]] = {
         ("DCGAN", "dcgan", 10_000, LAST),
         ("DCGAN with these lines", "dcgan_lis", 10_000, LAST),
     ],
+    "quick": [
+        ("500 faces, `glis.py`", "few_faces_64", QUICK_STEPS, LAST),
+        ("Cats, `r_separate.py`, before the repair", "cats_64_separate", 5000, 0),
+        ("Cats, `r_separate.py`, after it", "cats_64_separate", 5000, LAST),
+        ("Cats, `r_iterative.py`", "cats_64_iterative", 2000, LAST),
+    ],
+    "digits": [
+        *[(f"`glis.py --seed {s}`", f"digits_seed{s}", 4200, LAST) for s in (1, 2, 3)],
+        ("`r_separate.py`", "digits_separate", 4200, LAST),
+        ("`r_iterative.py`", "digits_iterative", 1500, LAST),
+        ("G-LIS, unaugmented", "digits_plain", 2000, LAST),
+        ("R-separate, unaugmented", "digits_separate_plain", 2000, LAST),
+        ("R-iterative, unaugmented", "digits_iterative_plain", 1500, LAST),
+    ],
+    "copies": [
+        (label, name, steps, LAST)
+        for label, name, steps in [
+            ("Cats, 32 px", "cats_on", 2 * QUICK_STEPS),
+            ("Flowers, 32 px", "flowers_on", 2 * QUICK_STEPS),
+            ("Faces, 32 px", "few_faces_on", 2 * QUICK_STEPS),
+            ("Faces, 64 px", "few_faces_64", QUICK_STEPS),
+        ]
+    ],
 }
-COLUMNS = {"frechet_distance": ("Fréchet distance", 0), "coverage": ("Coverage", 3)}  # titles and decimals
+for name in SMALL_SETS:
+    TABLES[name] = [
+        ("`--quick`", f"{name}_on", QUICK_STEPS, LAST),
+        ("`--quick`, twice the steps", f"{name}_on", 2 * QUICK_STEPS, LAST),
+        ("`--quick --augment off`", f"{name}_off", QUICK_STEPS, LAST),
+        *[(f"Augmented DCGAN, rate {rate}", f"{name}_dcgan_{rate}", DCGAN_STEPS, LAST) for rate in DCGAN_RATES],
+    ]
+
+# Each column's title and decimals.
+COLUMNS = {"frechet_distance": ("Fréchet distance", 0), "kid": ("Kernel distance", 1), "coverage": ("Coverage", 3)}
+OTHER_COLUMNS = {
+    "digits": {"broken": ("Broken, %", 1), "rarest": ("Rarest digit, %", 1), "ground": ("Ground, of 255", 1)},
+    "copies": {
+        "nearest_least": ("Closest sample", 0),
+        "nearest_median": ("Median sample", 0),
+        "nearest_among_real": ("Median real picture", 0),
+    },
+}
 
 
 def read_records() -> dict[str, Any]:
@@ -74,14 +114,15 @@ def read_records() -> dict[str, Any]:
     return records
 
 
-def score_table(rows: list[tuple[str, str, int, int]], records: dict[str, Any]) -> list[str]:
-    titles = " | ".join(title for title, _ in COLUMNS.values())
-    lines = [f"| | Steps | Seeds | {titles} |", "|---|--:|--:|" + "--:|" * len(COLUMNS)]
+def score_table(table: str, records: dict[str, Any]) -> list[str]:
+    rows, columns = TABLES[table], OTHER_COLUMNS.get(table, COLUMNS)
+    titles = " | ".join(title for title, _ in columns.values())
+    lines = [f"| | Steps | Seeds | {titles} |", "|---|--:|--:|" + "--:|" * len(columns)]
     for label, pattern, step, stage in rows:
         scored = [row for name in records if re.fullmatch(pattern, name) for row in records[name]["rows"]]
         found = [row for row in scored if (row["step"], row["stage"]) == (step, stage)]
         cells = []
-        for metric, (_, decimals) in COLUMNS.items():
+        for metric, (_, decimals) in columns.items():
             values = [row[metric] for row in found]
             spread = f" ± {np.std(values, ddof=1):.{decimals}f}" if len(values) > 1 else ""
             cells.append(f"{np.mean(values):.{decimals}f}{spread}" if values else "not measured")
@@ -93,6 +134,4 @@ def with_tables(page: str) -> str:
     """The page, with each table between its two markers written anew."""
     records = read_records()
     pattern = r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)"
-    return re.sub(
-        pattern, lambda m: "\n".join([m[1].rstrip(), *score_table(TABLES[m[2]], records), m[3]]), page, flags=re.S
-    )
+    return re.sub(pattern, lambda m: "\n".join([m[1].rstrip(), *score_table(m[2], records), m[3]]), page, flags=re.S)
