@@ -104,7 +104,7 @@ class Args:
     keep: int = 10
     """earlier checkpoints to keep, spread evenly over the run"""
     augment: Literal["auto", "on", "off"] = "auto"
-    """change what D sees at random; auto is on for digits, and under 10,000 images of your own"""
+    """change what D sees at random; auto is on for fewer than 10,000 images of your own"""
     quick: bool = False
     """defaults for a first look: a small network at 64 px, a quarter of an hour on two cores"""
 
@@ -502,10 +502,10 @@ COLLAPSE = 0.99, 5000  # a similarity loss, and steps above it; a constant guess
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
 SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=1500)
-DEMO = dict(lr=2e-3, lr_drop_step=1200)
-QUICK = dict(z_dim=128, width=32, batch_size=16, lr=5e-4, steps=2000)
+DEMO: dict[str, Any] = {}  # this variant finds all ten digits without augmentation, and breaks fewer
+QUICK: dict[str, Any] = dict(z_dim=128, width=32, batch_size=16, lr=5e-4, steps=2000)
 PRESETS: dict[str, dict[str, Any]] = {
-    "digits": dict(SMALL | DEMO, image_size=(32,)),
+    "digits": dict(SMALL, image_size=(32,)),
     "mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "fashion-mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "celeba": dict(crop=160),
@@ -974,7 +974,7 @@ def before_each_update(optimizer: Optimizer, *_: object) -> None:
 def images_to_train_on(args: Args, resumed: dict[str, Any]) -> np.ndarray:
     data = np.empty(0) if resumed.get("step") == args.steps else load_training_images(args)  # a finished run needs none
     if args.augment == "auto":  # settled once, so that a run keeps it when its folder grows
-        few = args.dataset not in PRESETS.keys() - {"digits"} and 0 < len(data) < 10_000 and args.recipe == "steady"
+        few = args.dataset not in PRESETS and 0 < len(data) < 10_000 and args.recipe == "steady"
         args.augment = saved_settings(resumed).get("augment", "on" if few else "off")
     return data
 
@@ -1656,7 +1656,7 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     if initial and dataset != saved.get("dataset"):
         for name in ("augment", "crop", "flip") if dataset in PRESETS else ("augment",):
             saved.pop(name, None)  # it was chosen for other images
-    preset = PRESETS.get(dataset, {})
+    preset = PRESETS.get(dataset, {}) | (DEMO if dataset == "digits" and typed.recipe == "steady" else {})
     if typed.quick and "width" not in preset:  # a preset with a small network is quick already
         preset = preset | QUICK | {"image_size": min(preset.get("image_size", (64,)), (64,))}  # never enlarged
 

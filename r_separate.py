@@ -110,7 +110,7 @@ class Args:
     keep: int = 10
     """earlier checkpoints to keep, spread evenly over the run"""
     augment: Literal["auto", "on", "off"] = "auto"
-    """change what D sees at random; auto is on for digits, and under 10,000 images of your own"""
+    """change what D sees at random; auto is on for fewer than 10,000 images of your own"""
     quick: bool = False
     """defaults for a first look: a small network at 64 px, a quarter of an hour on two cores"""
 
@@ -492,10 +492,10 @@ COLLAPSE = math.inf, 1  # the GAN of this variant has no similarity loss to show
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
 SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=2000, r_steps=1500, r_lr=1e-3)
-DEMO = dict(lr=3e-3, steps=4200, lr_drop_step=3400)
-QUICK = dict(z_dim=128, width=32, batch_size=16, lr=7e-4, steps=5000, r_steps=2000, r_lr=7e-4)
+DEMO: dict[str, Any] = dict(lr=3e-3, steps=4200, lr_drop_step=3400, augment="on")  # for digits, when steady
+QUICK: dict[str, Any] = dict(z_dim=128, width=32, batch_size=16, lr=7e-4, steps=5000, r_steps=2000, r_lr=7e-4)
 PRESETS: dict[str, dict[str, Any]] = {
-    "digits": dict(SMALL | DEMO, image_size=(32,)),
+    "digits": dict(SMALL, image_size=(32,)),
     "mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "fashion-mnist": dict(SMALL, image_size=(28,), steps=10_000),
     "celeba": dict(crop=160),
@@ -986,7 +986,7 @@ def before_each_update(optimizer: Optimizer, *_: object) -> None:
 def images_to_train_on(args: Args, resumed: dict[str, Any]) -> np.ndarray:
     data = load_training_images(args) if steps_done(args, resumed) < args.steps else np.empty(0)  # R needs none
     if args.augment == "auto":  # settled once, so that a run keeps it when its folder grows
-        few = args.dataset not in PRESETS.keys() - {"digits"} and 0 < len(data) < 10_000 and args.recipe == "steady"
+        few = args.dataset not in PRESETS and 0 < len(data) < 10_000 and args.recipe == "steady"
         args.augment = saved_settings(resumed).get("augment", "on" if few else "off")
     return data
 
@@ -1720,7 +1720,7 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     if initial and dataset != saved.get("dataset"):
         for name in ("augment", "crop", "flip") if dataset in PRESETS else ("augment",):
             saved.pop(name, None)  # it was chosen for other images
-    preset = PRESETS.get(dataset, {})
+    preset = PRESETS.get(dataset, {}) | (DEMO if dataset == "digits" and typed.recipe == "steady" else {})
     if typed.quick and "width" not in preset:  # a preset with a small network is quick already
         preset = preset | QUICK | {"image_size": min(preset.get("image_size", (64,)), (64,))}  # never enlarged
 

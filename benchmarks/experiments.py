@@ -76,10 +76,10 @@ EXPERIMENTS |= {
 # The demos, and each with the settings of its twin in minimal/, which has no augmentation.
 PLAIN = "--augment off --lr 1e-3 --lr-drop-step 100000"
 for s in 1, 2, 3:
-    EXPERIMENTS[f"digits_seed{s}"] = Experiment("glis", "digits", f"--seed {s}", 4200)
+    EXPERIMENTS[f"digits_seed{s}"] = Experiment("glis", "digits", f"--seed {s}", 4500)
 EXPERIMENTS |= {
     "digits_separate": Experiment("r_separate", "digits", "", 4200),
-    "digits_iterative": Experiment("r_iterative", "digits", "", 1500),
+    "digits_iterative": Experiment("r_iterative", "digits", "--augment on --lr 2e-3 --lr-drop-step 1200", 1500),
     "digits_plain": Experiment("glis", "digits", PLAIN, 2000),
     "digits_separate_plain": Experiment("r_separate", "digits", PLAIN, 2000),
     "digits_iterative_plain": Experiment("r_iterative", "digits", PLAIN, 1500),

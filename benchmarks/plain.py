@@ -72,7 +72,7 @@ def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, lambda_r: float
 def r_iterative_step(
     G: Any, D: Any, R: Any, opt_g: Any, opt_d: Any, opt_r: Any, draw: Any, n_iterations: int, lambda_r: float
 ) -> None:
-    """Algorithm 2 line by line: each update makes its own forward and backward pass."""
+    """Algorithm 2 with the departures of docs/method.md, but each update makes its own forward and backward pass."""
     z, training, images = draw.noise(), False, torch.empty(0)
     for t in range(1 + n_iterations):
         with torch.no_grad():

@@ -66,12 +66,12 @@ TABLES: dict[str, list[tuple[str, str, int, int]]] = {
         ("Cats, `r_iterative.py`", "cats_64_iterative", 2000, LAST),
     ],
     "digits": [
-        *[(f"`glis.py --seed {s}`", f"digits_seed{s}", 4200, LAST) for s in (1, 2, 3)],
+        *[(f"`glis.py --seed {s}`", f"digits_seed{s}", 4500, LAST) for s in (1, 2, 3)],
         ("`r_separate.py`", "digits_separate", 4200, LAST),
-        ("`r_iterative.py`", "digits_iterative", 1500, LAST),
-        ("G-LIS, unaugmented", "digits_plain", 2000, LAST),
-        ("R-separate, unaugmented", "digits_separate_plain", 2000, LAST),
-        ("R-iterative, unaugmented", "digits_iterative_plain", 1500, LAST),
+        ("`r_iterative.py`, which does not augment", "digits_iterative_plain", 1500, LAST),
+        ("G-LIS without augmentation, at 1e-3", "digits_plain", 2000, LAST),
+        ("R-separate without augmentation, at 1e-3", "digits_separate_plain", 2000, LAST),
+        ("R-iterative with augmentation, at 2e-3", "digits_iterative", 1500, LAST),
     ],
     "copies": [
         (label, name, steps, LAST)

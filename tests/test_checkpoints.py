@@ -135,7 +135,7 @@ def test_a_newly_named_preset_brings_its_own_crop_and_mirroring(script, capsys):
         return args.crop, args.flip, args.augment
 
     train(script, "--crop", 12)
-    assert start("--dataset", "digits") == (None, False, "auto") and start() == (12, True, "on")
+    assert start("--dataset", "mnist") == (None, False, "auto") and start() == (12, True, "on")
     assert start("--dataset", "digits", "--crop", "20", "--flip")[:2] == (20, True)
     capsys.readouterr()
     assert start("--dataset", "celeba", "--lr", "0.5") == (160, True, "auto")

@@ -115,10 +115,9 @@ def test_the_loop_finds_the_weights_of_its_twin(script, minimal, monkeypatch):
         torch.testing.assert_close(flat(weights.values()), flat(twin[name].values()), rtol=0, atol=1e-5)
 
 
-def test_the_defaults_and_the_first_weights_are_those_of_the_twins_demo(script, minimal):
+def test_the_defaults_and_the_first_weights_are_those_of_the_twins_preset(script, minimal):
     ours, twin = minimal.Args(), script.Args(**script.PRESETS["digits"])
-    unaugmented = {name: script.SMALL[name] for name in ("lr", "steps")}  # the twin's demo may train for longer
-    assert {name: getattr(twin, name) for name in vars(ours)} | unaugmented == vars(ours) | {"image_size": (32,)}
+    assert {name: getattr(twin, name) for name in vars(ours)} == vars(ours) | {"image_size": (32,)}
     channels = [3, 16, 32, 64]
     pairs = [(minimal.decoder(channels, 4, 32), script.Decoder((32, 32), 32, 16))]
     pairs.append((minimal.encoder(channels, 4, 1), script.Discriminator((32, 32), 16)))

@@ -33,8 +33,7 @@ def test_constants_and_presets_are_still_there(name, released):
     now = describe(import_file(ROOT / f"{name}.py"))
     assert set(released["constants"]) <= set(now["constants"])
     for preset, settings in released["presets"].items():
-        free = {"lr", "lr_drop_step", "steps", "augment"} if preset == "digits" else set()  # the demo may be tuned
-        assert {key for key, _ in now["presets"][preset].items() ^ settings.items()} <= free
+        assert now["presets"][preset] == settings
 
 
 def test_the_minimal_scripts_released_weights_draw_the_same_images(script):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from experiments import EXPERIMENTS
 from helpers import CPU, ROOT, assert_same_state, checkpoint, spy, train
 
 import glis
@@ -98,6 +99,13 @@ def test_a_new_start_chooses_again_only_for_other_images():
     for dataset, expected in ("tiny.npy", "off"), ("other.npy", "on"):
         glis.main(["--init-from", "run", "--dataset", dataset, "--run-dir", expected])
         assert checkpoint(expected)["args"]["augment"] == expected
+
+
+def test_the_demo_has_its_measured_settings_unless_the_recipe_is_the_papers(script):
+    demo, paper = (script.parse_args(flags)[0] for flags in ([], ["--recipe", "paper"]))
+    name = {"glis": "digits_seed1", "r_separate": "digits_separate"}.get(script.VARIANT, "digits_iterative_plain")
+    assert demo.steps == EXPERIMENTS[name].steps and (demo.augment == "on") == ("plain" not in name)
+    assert (paper.lr, paper.steps, paper.augment) == (1e-3, script.SMALL["steps"], "auto")
 
 
 def test_quick_changes_only_defaults(script):
