@@ -23,7 +23,7 @@ import glis
 
 CPU = torch.device("cpu")
 STEPS = 10  # in one timing
-TINY: dict[str, Any] = dict(width=2, z_dim=2, batch_size=2, precision="fp32")  # next to no arithmetic
+TINY: dict[str, Any] = dict(width=2, z_dim=2, precision="fp32")  # next to no arithmetic
 
 
 @dataclass
@@ -90,7 +90,7 @@ def count_launches(step: Callable[[int], None], steps: int = 40) -> float:
 
 def main(args: Args) -> None:
     torch.set_num_threads(1)
-    tiny = partial(glis_step, 64, foreach=True, **TINY)
+    tiny = partial(glis_step, 64, batch_size=1, **TINY)
     t = seconds_per_step({"eager": tiny(), "compiled": tiny(compile=True)}, args.rounds)
     print(f"a tiny step: {1000 * np.median(t['eager']):.1f} ms")
     print(f"  with --compile, over that: {ratio(t['compiled'], t['eager'])}")
@@ -98,6 +98,7 @@ def main(args: Args) -> None:
     print(f"a --quick step with augmentation, over one without: {ratio(t['on'], t['off'])}")
 
     torch.compiler.reset()
+    tiny = partial(glis_step, 64, foreach=True, batch_size=2, **TINY)  # one image would need no sums over the batch
     CppScheduling.MAX_FUSED_KERNEL_ARGS_NUM = -1  # a call per fused loop, as on a GPU; the CPU would join them
     with config.patch({"cpp.enable_kernel_profile": True}):
         for name, step in {"eager": tiny(), "augmented": tiny(augment="on"), "compiled": tiny(compile=True)}.items():
