@@ -15,7 +15,7 @@ D's verdict pushes the noise toward good images; the similarity constraint keeps
 Section 2.3 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces",
 arXiv:1707.00768.
 
-    python glis.py                                  # digits, offline, about three minutes on a CPU
+    python glis.py                                  # digits, offline, a few minutes on a CPU
     python glis.py --n-lis 3 --dataset celeba       # the paper's experiment
     python glis.py --dataset FOLDER --quick         # your own pictures, in a quarter of an hour
     python glis.py --run-dir runs/NAME --sample 64  # single images and the paper's figures
