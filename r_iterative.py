@@ -307,7 +307,7 @@ def augment(x: Tensor, draw: Draw) -> Tensor:
     j = torch.arange(w, device=x.device) + (right * w / 8).round().long()
     x = x.gather(2, i.clamp(0, h - 1).expand_as(x)).gather(3, j.clamp(0, w - 1).expand_as(x))
 
-    # All images are now shifted. The chosen ones also get other colours and a grey square.
+    # All are now shifted. 1 % more with each pass over the data also get new colours and a square.
     y = x.mean(1, keepdim=True).lerp(x, 1 + colour)
     y = y.mean((1, 2, 3), keepdim=True).lerp(y, 1 + contrast / 2) + light / 4
     square = ((2 * i / h - 1 - row).abs() < 0.5) & ((2 * j / w - 1 - column).abs() < 0.5)
