@@ -1,7 +1,7 @@
 """The yardstick: the usual batch-norm DCGAN, as large as G-LIS, and as fast as it can plainly be made.
 
 It has bf16 where glis.py would use it, channels-last, averaged weights, and one pass through G for both updates. With
---lis it has the lines of docs/your-own-gan.md instead. Every 5,000 steps it writes samples for eval_inception.py.
+--lis it also has the lines of docs/your-own-gan.md. Halfway and at the end it writes samples for eval_inception.py.
 """
 
 import copy
@@ -38,6 +38,7 @@ class Args:
     z_dim: int = 256
     batch_size: int = 32
     augment: bool = False
+    seed: int = 1
 
 
 def build(size: int, width: int, z_dim: int) -> tuple[nn.Sequential, nn.Sequential]:
@@ -61,8 +62,9 @@ def build(size: int, width: int, z_dim: int) -> tuple[nn.Sequential, nn.Sequenti
 
 class DCGAN:
     def __init__(self, args: Args, data: np.ndarray, device: torch.device) -> None:
-        self.settings = glis.Args(z_dim=args.z_dim, batch_size=args.batch_size, augment="on" if args.augment else "off")
-        self.data, self.device, self.has_lis = data, device, args.lis
+        self.settings = glis.Args(z_dim=args.z_dim, batch_size=args.batch_size, seed=args.seed)
+        self.settings.augment = "on" if args.augment else "off"
+        self.data, self.device = data, device
         torch.manual_seed(self.settings.seed)
         decoder, self.D = build(args.image_size, args.width, self.settings.z_dim)
         self.G = nn.Sequential(glis.LIS(self.settings.z_dim) if args.lis else nn.Identity(), decoder)
@@ -89,16 +91,13 @@ class DCGAN:
         def judge(images: Tensor) -> Tensor:
             return self.fast(self.D, 2 * glis.augment((images + 1) / 2, draw) - 1 if draw.augmented else images)
 
-        with torch.set_grad_enabled(not self.has_lis):
-            fake, distance = self.generate(draw)
+        fake, distance = self.generate(draw)
         self.D.requires_grad_(True)
         real_loss = F.softplus(-judge(2 * draw.images() - 1)).mean()
         fake_loss = F.softplus(judge(fake.detach())).mean()
         glis.descend(real_loss + fake_loss, self.opt_d)
         self.D.requires_grad_(False)
 
-        if self.has_lis:  # new noise and a new coin
-            fake, distance = self.generate(draw)
         glis.descend(F.softplus(-judge(fake)).mean() + 0.9 * distance, self.opt_g)
         glis.update_average(self.average, self.G, self.settings.ema, step)
 
@@ -117,7 +116,7 @@ def main(args: Args) -> None:
     progress = glis.Progress("step", args.steps)
     for step in range(1, args.steps + 1):
         gan.step(step)
-        if step % 5000 == 0 or step == args.steps:
+        if step in (args.steps // 2, args.steps):
             with glis.written_whole(args.run_dir.expanduser() / f"{step:07d}.npy") as file:
                 np.save(file, gan.sample(args.n_samples))
         progress.show(step)

@@ -1,14 +1,14 @@
-"""Time and peak memory of building the image cache, at 20,000 and 200,000 files of CelebA's shape.
+"""Time and peak memory of building the image cache, from JPEGs of CelebA's shape.
 
 python benchmarks/decoding.py
 """
 
 import os
-import subprocess
 import sys
 import tempfile
 import time
 from contextlib import redirect_stdout
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +16,17 @@ import tyro
 from PIL import Image
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from memory import peak_gigabytes
+from timing import Report, peak_gigabytes
 
 import glis
+
+
+@dataclass
+class Args:
+    count: int = 20_000
+    """files to decode"""
+    record: bool = False
+    """keep the figures for the manual"""
 
 
 def make_folder(folder: Path, count: int) -> None:
@@ -33,24 +41,20 @@ def make_folder(folder: Path, count: int) -> None:
             os.link(folder / f"{i % 100:06d}.jpg", folder / f"{i:06d}.jpg")
 
 
-def measure(count: int) -> None:
+def main(args: Args) -> None:
+    report = Report("decoding", args)
     with tempfile.TemporaryDirectory() as scratch:
-        make_folder(Path(scratch, "images"), count)
+        make_folder(Path(scratch, "images"), args.count)
         before, began, cpu = peak_gigabytes(), time.perf_counter(), time.process_time()
         with redirect_stdout(sys.stderr):
             data = glis.load_images(f"{scratch}/images", f"{scratch}/data", (80, 80), 160)
         seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
-        print(f"{len(data):,} files: {seconds:.1f} s on {cpu / seconds:.1f} cores, {data.nbytes / 1e9:.2f} GB cache")
-        print(f"  peak memory {peak_gigabytes():.3f} GB, of which {before:.3f} GB before decoding")
-
-
-def main(counts: tuple[int, ...] = (20_000, 200_000)) -> None:
-    if len(counts) == 1:
-        measure(counts[0])
-    else:
-        for count in counts:  # a process each, because a peak cannot be reset
-            subprocess.run([sys.executable, __file__, "--counts", str(count)], check=True)
+        report.add(f"Time for {len(data):,} files", seconds, "s", 0)
+        report.add("Cores in use", cpu / seconds, decimals=1)
+        report.add("The cache on disk", data.nbytes / 1e9, "GB")
+        report.add("Rise of the peak memory", peak_gigabytes() - before, "GB")
+    report.close()
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    main(tyro.cli(Args))

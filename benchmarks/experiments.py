@@ -3,65 +3,112 @@
 from dataclasses import dataclass
 from typing import Any
 
-FACES = "--crop 160 --image-size 40 --width 32"
-PHOTOS = "--image-size 32 --width 32 --lr 5e-4"
-WIDE = "--crop 160 --image-size 32"  # the paper's width, rate and three modules
-PAPER = f"{FACES} --recipe paper --lr 5e-4"
+QUICK = "--quick --image-size 32"  # width 32, 128 noise components, batch 16
 QUICK_STEPS = 6000
 DCGAN_STEPS = 8400  # at 32 px, these take at least the time of QUICK_STEPS
 DCGAN_RATES = ("6e-4", "1.5e-3")
+SEEDS = (1, 2, 3)
+TRUNCATION = 0.7
 
 
 @dataclass
 class Experiment:
-    script: str
+    script: str  # "real" trains nothing, and scores a second set of real images
     dataset: str  # a key of SAMPLES
     flags: str
     steps: int
     scored: tuple[int, ...] | None = None  # the steps at which the last stage is scored; None is the end
     earlier_stages: tuple[int, ...] = ()  # scored too, at the end
     parent: str | None = None  # the GAN that a reverser learns for; `steps` are then the reverser's
+    truncated: bool = False  # at the end, also score the noise times TRUNCATION
 
     def identity(self) -> dict[str, Any]:
         """What a record must agree with."""
         return {name: getattr(self, name) for name in ("script", "dataset", "flags", "steps", "parent")}
 
 
-# How many generated images are scored, against at most as many real ones.
+# How many generated images are scored, against at most as many real ones. At 32 px, photographs and faces get 1,000.
 SAMPLES = {"faces": 2000, "photos": 1000, "digits": 2000, "cats": 500, "flowers": 500, "few_faces": 500}
 SMALL_SETS = ("cats", "flowers", "few_faces")
 
 EXPERIMENTS: dict[str, Experiment] = {}
-for s in 1, 2, 3:
-    flags = f"{FACES} --lr 1e-3 --seed {s}"
-    EXPERIMENTS[f"lis0_seed{s}"] = Experiment("glis", "faces", f"{flags} --n-lis 0", 5000)
-    EXPERIMENTS[f"lis1_seed{s}"] = Experiment("glis", "faces", f"{flags} --n-lis 1", 10_000, (5000, 10_000))
-    EXPERIMENTS[f"iterative_seed{s}"] = Experiment("r_iterative", "faces", f"{FACES} --lr 5e-4 --seed {s}", 1800)
+
+# ---- The toy ----
+
+for model in "plain", "deep", "lis", "mapping":
+    EXPERIMENTS[f"toy_{model}"] = Experiment("benchmarks/toy", "ring", model, 4000)
+
+# ---- Faces. Seed 0 chooses each model's rate, and seeds 1 to 3 measure the model at that rate. ----
+
+FACES = f"{QUICK} --crop 160"
+RIVAL = "--image-size 32 --crop 160 --z-dim 128 --batch-size 16 --n-samples 1000"
+UPDATES = 4000  # of G
+ITERATIVE_UPDATES = 2.78  # how often a step of R-iterative updates G, on average
+RIVAL_STEPS = 5600  # about as much time
+MODELS = {  # the script, flags and steps
+    "dcgan": ("benchmarks/dcgan", RIVAL, RIVAL_STEPS),
+    "dcgan_lis": ("benchmarks/dcgan", f"{RIVAL} --lis", RIVAL_STEPS),
+    "plain": ("glis", f"{FACES} --n-lis 0", UPDATES),
+    "lis1": ("glis", f"{FACES} --n-lis 1", UPDATES),
+    "lis3": ("glis", f"{FACES} --n-lis 3", UPDATES),
+    "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
+    "iterative": ("r_iterative", FACES, 1440),
+}
+SEARCHED = {model: ("2.5e-4", "5e-4", "1e-3", "2e-3", "4e-3", "8e-3") for model in MODELS}
+RATE = {model: "2e-3" for model in MODELS} | {"dcgan": "1e-3", "dcgan_lis": "1e-3", "iterative": "1e-3", "lis1": "4e-3", "lis3": "4e-3", "plain": "4e-3"}
+
+for model, (script, flags, steps) in MODELS.items():
+    for rate in SEARCHED.get(model, ()):
+        EXPERIMENTS[f"search_{model}_{rate}"] = Experiment(script, "faces", f"{flags} --lr {rate} --seed 0", steps)
+    for s in SEEDS:
+        experiment = Experiment(script, "faces", f"{flags} --lr {RATE[model]} --seed {s}", steps)
+        experiment.scored = (steps // 2, steps) if model == "lis1" else None  # for the race
+        experiment.truncated = model == "plain"
+        EXPERIMENTS[f"faces_{model}_seed{s}"] = experiment
+for s in SEEDS:
+    flags, parent = "--steps 0 --r-lr 7e-4", f"faces_plain_seed{s}"
+    EXPERIMENTS[f"faces_separate_seed{s}"] = Experiment("r_separate", "faces", flags, 2000, parent=parent)
+EXPERIMENTS["faces_lis1_seed1"].earlier_stages = (0,)
+flags = f"{FACES} --n-lis 1 --lr 2e-3 --lr-drop-step 2400 --seed 0"
+EXPERIMENTS["search_lis1_dropped"] = Experiment("glis", "faces", flags, UPDATES)
+EXPERIMENTS["faces_real"] = Experiment("real", "faces", "--image-size 32 --crop 160", 0)
+EXPERIMENTS["faces_minimal"] = Experiment(
+    "minimal/glis", "faces", "--n-lis 1 --width 32 --z-dim 128 --batch-size 16", UPDATES
+)
+
+# ---- Larger faces, for longer ----
+
+LARGER = "--crop 160 --image-size 40 --width 32 --lr 1e-3"
+for s in SEEDS:
+    EXPERIMENTS[f"lis0_seed{s}"] = Experiment("glis", "faces", f"{LARGER} --seed {s} --n-lis 0", 5000)
+    EXPERIMENTS[f"lis1_seed{s}"] = Experiment("glis", "faces", f"{LARGER} --seed {s} --n-lis 1", 10_000, (5000, 10_000))
+EXPERIMENTS["separate"] = Experiment("r_separate", "faces", "--steps 0", 2500, parent="lis0_seed2")
+EXPERIMENTS["separate_long"] = Experiment("r_separate", "faces", "--steps 0", 50_000, parent="lis0_seed2")
+
+# ---- Photographs ----
+
+for s in 1, 2:
     for n in 0, 1:
-        EXPERIMENTS[f"cifar_lis{n}_seed{s}"] = Experiment("glis", "photos", f"{PHOTOS} --n-lis {n} --seed {s}", 2000)
-    for n in 0, 1, 3:
-        EXPERIMENTS[f"paper_lis{n}_seed{s}"] = Experiment("glis", "faces", f"{PAPER} --n-lis {n} --seed {s}", 10_000)
-EXPERIMENTS["lis1_seed2"].scored = (2000, 3000, 5000, 10_000)
-EXPERIMENTS["paper_lis1_seed1"].earlier_stages = (0,)
+        flags = f"{QUICK} --n-lis {n} --seed {s}"
+        EXPERIMENTS[f"photos_lis{n}_seed{s}"] = Experiment("glis", "photos", flags, 20_000)
+EXPERIMENTS["photos_real"] = Experiment("real", "photos", "--image-size 32", 0)
+
+# ---- The two recipes ----
+
+PHOTOS = "--image-size 32 --width 32 --lr 5e-4 --n-lis 1"
+WIDE = "--crop 160 --image-size 32"  # the paper's width, rate and three modules
 EXPERIMENTS |= {
-    "separate": Experiment("r_separate", "faces", "--steps 0", 2500, parent="lis0_seed2"),
-    "separate_long": Experiment("r_separate", "faces", "--steps 0", 50_000, parent="lis0_seed2"),
-    "unconstrained": Experiment("glis", "faces", f"{FACES} --lr 1e-3 --n-lis 1 --lambda-r 0", 3000),
-    "paper_unconstrained": Experiment("glis", "faces", f"{PAPER} --n-lis 3 --lambda-r 0", 10_000),
-    "dcgan": Experiment("benchmarks/dcgan", "faces", "--crop 160", 10_000, (5000, 10_000)),
-    "dcgan_lis": Experiment("benchmarks/dcgan", "faces", "--crop 160 --lis", 10_000, (5000, 10_000)),
-    "dcgan_fast": Experiment("benchmarks/dcgan", "faces", "--crop 160 --lr 6e-4", 10_000, (5000, 10_000)),
-    "race": Experiment("glis", "faces", f"{FACES} --lr 2e-3 --n-lis 1 --seed 2", 10_000, (2000, 3000, 5000, 10_000)),
-    "folder": Experiment("glis", "photos", "--image-size 32", 5000, scored=()),
+    "cifar_lis1_seed1": Experiment("glis", "photos", f"{PHOTOS} --seed 1", 2000),
+    "paper_cifar": Experiment("glis", "photos", f"{PHOTOS} --recipe paper", 2000),
     "wide": Experiment("glis", "faces", WIDE, 2000),
     "paper_wide": Experiment("glis", "faces", f"{WIDE} --recipe paper", 2000),
-    "paper_cifar": Experiment("glis", "photos", f"{PHOTOS} --n-lis 1 --recipe paper", 2000),
-    "paper_iterative": Experiment("r_iterative", "faces", PAPER, 10_000),
-    "large": Experiment("glis", "faces", f"{PAPER} --image-size 64 --n-lis 1", 18_000, scored=()),
+    "paper_iterative": Experiment("r_iterative", "faces", f"{FACES} --lr 1e-3 --seed 1 --recipe paper", 1440),
 }
 
+# ---- Small collections ----
+
 for name in SMALL_SETS:
-    flags, twice = "--quick --image-size 32", 2 * QUICK_STEPS
+    flags, twice = QUICK, 2 * QUICK_STEPS
     EXPERIMENTS[f"{name}_on"] = Experiment("glis", name, flags, twice, (QUICK_STEPS, twice))
     EXPERIMENTS[f"{name}_off"] = Experiment("glis", name, f"{flags} --augment off", QUICK_STEPS)
     for rate in DCGAN_RATES:
@@ -73,14 +120,24 @@ EXPERIMENTS |= {
     "cats_64_iterative": Experiment("r_iterative", "cats", "--quick", 2000),
 }
 
-# The demos, and each with the settings of its twin in minimal/, which has no augmentation.
+# ---- Digits: the controls, with the settings of minimal/, and then the demos ----
+
+DIGIT_MAPPING_RATES = ("5e-4", "1e-3")
 PLAIN = "--augment off --lr 1e-3 --lr-drop-step 100000"
-for s in 1, 2, 3:
-    EXPERIMENTS[f"digits_seed{s}"] = Experiment("glis", "digits", f"--seed {s}", 4500)
+for s in SEEDS:
+    flags = f"{PLAIN} --seed {s}"
+    for n in 0, 1, 3:
+        experiment = Experiment("glis", "digits", f"{flags} --n-lis {n}", 2000, truncated=n == 0)
+        EXPERIMENTS[f"digits_lis{n}_seed{s}"] = experiment
+    for rate in DIGIT_MAPPING_RATES:
+        experiment = Experiment("benchmarks/mapping", "digits", f"{flags.replace('1e-3', rate)} --n-lis 1", 2000)
+        EXPERIMENTS[f"digits_mapping_{rate}_seed{s}"] = experiment
+    parent = f"digits_lis0_seed{s}"
+    EXPERIMENTS[f"digits_separate_seed{s}"] = Experiment("r_separate", "digits", "--steps 0", 1500, parent=parent)
+    EXPERIMENTS[f"digits_iterative_seed{s}"] = Experiment("r_iterative", "digits", flags, 720)
+    EXPERIMENTS[f"demo_glis_seed{s}"] = Experiment("glis", "digits", f"--seed {s}", 4500)
 EXPERIMENTS |= {
-    "digits_separate": Experiment("r_separate", "digits", "", 4200),
-    "digits_iterative": Experiment("r_iterative", "digits", "--augment on --lr 2e-3 --lr-drop-step 1200", 1500),
-    "digits_plain": Experiment("glis", "digits", PLAIN, 2000),
-    "digits_separate_plain": Experiment("r_separate", "digits", PLAIN, 2000),
-    "digits_iterative_plain": Experiment("r_iterative", "digits", PLAIN, 1500),
+    "digits_real": Experiment("real", "digits", "--image-size 32", 0),
+    "demo_r_separate": Experiment("r_separate", "digits", "", 4200),
+    "demo_r_iterative": Experiment("r_iterative", "digits", PLAIN, 1500),
 }

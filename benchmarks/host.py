@@ -17,7 +17,7 @@ from torch._inductor import config
 from torch._inductor.codegen.cpp import CppScheduling
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-from step import interleave, ratio
+from timing import Report, interleave
 
 import glis
 
@@ -30,6 +30,8 @@ TINY: dict[str, Any] = dict(width=2, z_dim=2, precision="fp32")  # next to no ar
 class Args:
     rounds: int = 12
     """timings of each contender"""
+    record: bool = False
+    """keep the figures for the manual"""
 
 
 def random_images(size: int) -> np.ndarray:
@@ -89,20 +91,24 @@ def count_launches(step: Callable[[int], None], steps: int = 40) -> float:
 
 
 def main(args: Args) -> None:
+    report = Report("host", args)
     torch.set_num_threads(1)
     tiny = partial(glis_step, 64, batch_size=1, **TINY)
     t = seconds_per_step({"eager": tiny(), "compiled": tiny(compile=True)}, args.rounds)
-    print(f"a tiny step: {1000 * np.median(t['eager']):.1f} ms")
-    print(f"  with --compile, over that: {ratio(t['compiled'], t['eager'])}")
+    report.add("The tiny step", 1000 * t["eager"], "ms", 1)
+    report.add("With `--compile`, its time over that", t["compiled"] / t["eager"])
     t = seconds_per_step({mode: glis_step(64, augment=mode, **glis.QUICK) for mode in ("on", "off")}, args.rounds // 3)
-    print(f"a --quick step with augmentation, over one without: {ratio(t['on'], t['off'])}")
+    report.add("A whole `--quick` step, without augmentation", 1000 * t["off"], "ms", 0)
+    report.add("With `--augment on`, its time over that", t["on"] / t["off"])
 
     torch.compiler.reset()
     tiny = partial(glis_step, 64, foreach=True, batch_size=2, **TINY)  # one image would need no sums over the batch
     CppScheduling.MAX_FUSED_KERNEL_ARGS_NUM = -1  # a call per fused loop, as on a GPU; the CPU would join them
     with config.patch({"cpp.enable_kernel_profile": True}):
-        for name, step in {"eager": tiny(), "augmented": tiny(augment="on"), "compiled": tiny(compile=True)}.items():
-            print(f"{name}: {count_launches(step):.0f} launches a step")
+        report.add("Launches in a step", count_launches(tiny()), decimals=0)
+        report.add("Launches with `--augment on`", count_launches(tiny(augment="on")), decimals=0)
+        report.add("Launches with `--compile`", count_launches(tiny(compile=True)), decimals=0)
+    report.close()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The training steps written the obvious way, on the same weights: the yardstick for speed and for gradients.
 
 Activations are normalised instead of weights, everything is float32 in the default layout, and D sees the
-real and the fake batch one after the other.
+real and the fake batch one after the other. No update computes another network's weight gradients.
 """
 
 from typing import Any
@@ -46,9 +46,9 @@ def cross_entropy(D: nn.Module, images: Tensor, target: float) -> Tensor:
     return F.binary_cross_entropy_with_logits(logits, torch.full_like(logits, target))
 
 
-def backward(loss: Tensor, optimizer: Any) -> None:
-    optimizer.zero_grad()
-    loss.backward()
+def backward(loss: Tensor, net: nn.Module) -> None:
+    net.zero_grad()
+    loss.backward(inputs=list(net.parameters()))
 
 
 def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, lambda_r: float) -> None:
@@ -60,12 +60,12 @@ def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, lambda_r: float
 
     with torch.no_grad():
         fake = generate(G, move()[-1])
-    backward(cross_entropy(D, draw.images(), 1) + cross_entropy(D, fake, 0), opt_d)
+    backward(cross_entropy(D, draw.images(), 1) + cross_entropy(D, fake, 0), D)
     opt_d.step()
 
     z, *moved = path = move()
     similarity = sum(lambda_r ** (1 + i) * F.mse_loss(z_i, z) for i, z_i in enumerate(moved))
-    backward(cross_entropy(D, generate(G, path[-1]), 1) + similarity, opt_g)
+    backward(cross_entropy(D, generate(G, path[-1]), 1) + similarity, G)
     opt_g.step()
 
 
@@ -81,14 +81,14 @@ def r_iterative_step(
         if training:
             with torch.no_grad():
                 fake = generate(G, z_t)
-            backward(cross_entropy(D, draw.images(), 1) + cross_entropy(D, fake, 0), opt_d)
+            backward(cross_entropy(D, draw.images(), 1) + cross_entropy(D, fake, 0), D)
             opt_d.step()
             if t:
                 reversed_ = run(R, images).flatten(1)
                 adversarial = cross_entropy(D, generate(G, reversed_), 1)
-                backward(lambda_r**t * F.mse_loss(reversed_, z) + (1 - lambda_r**t) * adversarial, opt_r)
+                backward(lambda_r**t * F.mse_loss(reversed_, z) + (1 - lambda_r**t) * adversarial, R)
                 opt_r.step()
-            backward(cross_entropy(D, generate(G, z_t), 1), opt_g)
+            backward(cross_entropy(D, generate(G, z_t), 1), G)
         with torch.no_grad():
             images = generate(G, z_t)
         if training:

@@ -26,9 +26,12 @@ sys.path.insert(0, str(ROOT := Path(__file__).resolve().parent.parent))
 import copies
 import dcgan
 import digits
+import faces
 import results_pictures
-from experiments import EXPERIMENTS, SAMPLES, SMALL_SETS
-from results_tables import LAST, RECORDS, read_records, with_tables
+import toy
+from experiments import EXPERIMENTS, SAMPLES, SMALL_SETS, TRUNCATION
+from records import LAST, RECORDS, read_records
+from results_tables import with_tables
 
 import eval_inception
 import glis
@@ -62,22 +65,20 @@ def images_of(dataset: str, args: Args) -> str:
     return str(folder)
 
 
-def is_dcgan(name: str) -> bool:
-    return EXPERIMENTS[name].script == "benchmarks/dcgan"
-
-
 def at_step(name: str, step: int, args: Args) -> Path:
-    """The DCGAN's samples, a kept checkpoint's folder, or the finished run."""
-    run_dir = args.runs.expanduser() / name
-    if is_dcgan(name):
+    """A file of samples, a kept checkpoint's folder, or the finished run."""
+    experiment, run_dir = EXPERIMENTS[name], args.runs / name
+    if experiment.script == "benchmarks/dcgan":
         return run_dir / f"{step:07d}.npy"
-    return run_dir if step == EXPERIMENTS[name].steps else run_dir / "checkpoints" / f"{step:07d}"
+    if experiment.script == "minimal/glis":
+        return next(run_dir.glob("runs/*/samples.npy"), run_dir / "samples.npy")
+    return run_dir if step == experiment.steps else run_dir / "checkpoints" / f"{step:07d}"
 
 
 def is_finished(name: str, args: Args) -> bool:
     """The exit status does not tell: a trainer that is asked to stop saves and exits with 0."""
     path = at_step(name, EXPERIMENTS[name].steps, args)
-    if is_dcgan(name):
+    if path.suffix == ".npy":
         return path.exists()
     if not (path / "checkpoint.pt").exists():
         return False
@@ -88,17 +89,21 @@ def is_finished(name: str, args: Args) -> bool:
 
 def train(name: str, args: Args) -> float | None:
     """Returns the core-seconds of a training that ran from start to end in this call."""
-    experiment, run_dir = EXPERIMENTS[name], args.runs.expanduser() / name
-    if is_finished(name, args):
+    experiment, run_dir = EXPERIMENTS[name], args.runs / name
+    if experiment.script == "real" or is_finished(name, args):
         return None
-    flags = ["--dataset", images_of(experiment.dataset, args), *experiment.flags.split()]
-    flags += ["--r-steps" if experiment.parent else "--steps", str(experiment.steps)]
-    flags += ["--run-dir", str(run_dir), "--data-dir", args.data_dir]
+    dataset, is_minimal = images_of(experiment.dataset, args), experiment.script == "minimal/glis"
+    flags = [*experiment.flags.split(), "--r-steps" if experiment.parent else "--steps", str(experiment.steps)]
     if experiment.parent:
         train(experiment.parent, args)
         flags += ["--init-from", str(args.runs / experiment.parent)]
     is_new, before = not run_dir.exists(), os.times()
-    subprocess.run([sys.executable, str(ROOT / f"{experiment.script}.py"), *flags])
+    if is_minimal:  # it writes below the current folder
+        run_dir.mkdir(parents=True, exist_ok=True)
+        flags += ["--dataset", os.path.abspath(dataset)]
+    else:
+        flags += ["--dataset", dataset, "--run-dir", str(run_dir), "--data-dir", args.data_dir]
+    subprocess.run([sys.executable, str(ROOT / f"{experiment.script}.py"), *flags], cwd=run_dir if is_minimal else None)
     if not is_finished(name, args):
         sys.exit(f"{name} did not finish; the same command continues it")
     after = os.times()
@@ -108,43 +113,58 @@ def train(name: str, args: Args) -> float | None:
 
 def real_images(name: str, args: Args) -> np.ndarray:
     """As the run saw them."""
-    if is_dcgan(name):
-        settings = tyro.cli(dcgan.Args, args=EXPERIMENTS[name].flags.split())
+    experiment = EXPERIMENTS[name]
+    if experiment.script in ("benchmarks/dcgan", "real"):
+        settings = tyro.cli(dcgan.Args, args=experiment.flags.split())
         size, crop = (settings.image_size,) * 2, settings.crop
+    elif experiment.script == "minimal/glis":
+        size, crop = np.load(at_step(name, experiment.steps, args)).shape[1:3], None
     else:
         saved = glis.read_checkpoint(args.runs / name)["args"]
         size, crop = saved["image_size"], saved["crop"]
-    return glis.load_images(images_of(EXPERIMENTS[name].dataset, args), args.data_dir, size, crop)
+    return glis.load_images(images_of(experiment.dataset, args), args.data_dir, size, crop)
 
 
-def samples_of(name: str, step: int, stage: int, count: int, args: Args) -> np.ndarray:
-    path, device = at_step(name, step, args), glis.pick_device("auto")
-    if is_dcgan(name):
+def rows_of(name: str) -> list[dict[str, Any]]:
+    """Which images of a run are scored."""
+    experiment = EXPERIMENTS[name]
+    rows = [{"step": experiment.steps, "stage": stage} for stage in experiment.earlier_stages]
+    rows += [{"step": step, "stage": LAST} for step in experiment.scored or (experiment.steps,)]
+    truncated = {"step": experiment.steps, "stage": LAST, "truncation": TRUNCATION}
+    return [*rows, truncated] if experiment.truncated else rows
+
+
+def samples_of(name: str, row: dict[str, Any], real: np.ndarray, count: int, args: Args) -> np.ndarray:
+    path, device = at_step(name, row["step"], args), glis.pick_device("auto")
+    if EXPERIMENTS[name].script == "real":
+        return real[eval_inception.pick(len(real), count, skip=count)]  # none of them is in the reference
+    if path.suffix == ".npy":
         return np.load(path)[:count]
     run = eval_inception.Run(str(path), device)
-    z = glis.sample_noise(1, 0, count, run.args["z_dim"], device)
-    pixels = partial(run.pixels, stage=run.last_stage if stage == LAST else stage)
+    z = row.get("truncation", 1) * glis.sample_noise(1, 0, count, run.args["z_dim"], device)
+    pixels = partial(run.pixels, stage=run.last_stage if row["stage"] == LAST else row["stage"])
     return np.concatenate([pixels(batch) for batch in z.split(50)])
 
 
 @torch.no_grad()
 def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
-    """As eval_inception.py scores, but only the stages that a table shows."""
-    experiment, rows = EXPERIMENTS[name], []
-    count = min(SAMPLES[experiment.dataset], 1000) if real.shape[1] == 32 else SAMPLES[experiment.dataset]
-    if experiment.dataset == "digits":
-        pixels = samples_of(name, experiment.steps, LAST, SAMPLES["digits"], args)
-        return [{"step": experiment.steps, "stage": LAST, "n_images": len(pixels)} | digits.count(pixels)]
+    """As eval_inception.py scores, but only the stages that a table shows, and with the broken images counted."""
+    dataset, rows = EXPERIMENTS[name].dataset, rows_of(name)
+    if dataset == "digits":
+        count = SAMPLES[dataset]
+        return [row | {"n_images": count} | digits.count(samples_of(name, row, real, count, args)) for row in rows]
+    count = min(SAMPLES[dataset], 1000) if real.shape[1] == 32 else SAMPLES[dataset]
     settings = eval_inception.Args((), features="facebook/dinov2-small", feature_size=112)
     scorer = eval_inception.Scorer(settings, glis.pick_device("auto"))
     reference = scorer.real_features(real, eval_inception.pick(len(real), count))
     scorer.reference = reference, eval_inception.ball_radii(reference)
-    for step in (experiment.steps,) if experiment.scored is None else experiment.scored:
-        for stage in (*experiment.earlier_stages, LAST) if step == experiment.steps else (LAST,):
-            pixels = samples_of(name, step, stage, count, args)
-            rows.append({"step": step, "stage": stage} | scorer.score(scorer.features(name, pixels, np.array))[0])
-            if experiment.dataset in SMALL_SETS:
-                rows[-1] |= copies.compare(pixels, real, args.runs.expanduser() / name / f"nearest_{step}.png")
+    for row in rows:
+        pixels = samples_of(name, row, real, count, args)
+        row |= scorer.score(scorer.features(name, pixels, np.array))[0]
+        if dataset == "faces":
+            row |= faces.count(pixels)
+        if dataset in SMALL_SETS:
+            row |= copies.compare(pixels, real, args.runs / name / f"nearest_{row['step']}.png")
     return rows
 
 
@@ -155,32 +175,38 @@ def read_curves(run_dir: Path) -> dict[str, list[float]]:
     return {tag.split("/")[1]: [round(event.value, 3) for event in log.Scalars(tag)] for tag in tags}
 
 
-def measure(name: str, args: Args) -> None:
-    experiment, run_dir = EXPERIMENTS[name], args.runs.expanduser() / name
+def measure(name: str, args: Args) -> dict[str, Any]:
+    experiment, run_dir = EXPERIMENTS[name], args.runs / name
+    if experiment.script == "benchmarks/toy":
+        rows = [toy.measure(experiment.flags, experiment.steps, seed) for seed in toy.SEEDS]
+        return {"n_real": None, "rows": [{"step": experiment.steps, "stage": LAST} | row for row in rows]}
     seconds = train(name, args)
     real = real_images(name, args)
     for other, record in read_records().items():
         if record["dataset"] == experiment.dataset and record["n_real"] != len(real):
             sys.exit(f"error: {name} has {len(real)} real images, but {other} was measured on {record['n_real']}")
-    record = experiment.identity() | {"n_real": len(real), "core_seconds": seconds}
-    record |= {"rows": score(name, real, args), "curves": read_curves(run_dir)}
-    pictured = at_step(name, 5000, args) if name == "lis1_seed2" else run_dir  # as long as the GAN shown beside it
-    results_pictures.draw(name, pictured, ROOT / "docs" / "images")
+    curves = read_curves(run_dir) if run_dir.exists() else {}
+    return {"n_real": len(real), "core_seconds": seconds, "rows": score(name, real, args), "curves": curves}
+
+
+def write_record(name: str, measured: dict[str, Any]) -> None:
     with glis.written_whole(RECORDS / f"{name}.json") as file:
-        file.write(json.dumps(record).encode() + b"\n")
+        file.write(json.dumps(EXPERIMENTS[name].identity() | measured).encode() + b"\n")
 
 
 def main(args: Args) -> None:
+    args.runs = args.runs.expanduser()
     if unknown := set(args.only or ()) - EXPERIMENTS.keys():
         sys.exit(f"error: no experiment {', '.join(sorted(unknown))}; there are {', '.join(EXPERIMENTS)}")
     if args.afresh and not args.only:
         sys.exit("error: --afresh deletes records, so name them with --only")
     for name in args.only if args.afresh and args.only else ():
         (RECORDS / f"{name}.json").unlink(missing_ok=True)
-        shutil.rmtree(args.runs.expanduser() / name, ignore_errors=True)
+        shutil.rmtree(args.runs / name, ignore_errors=True)
     for name in EXPERIMENTS if args.only is None else args.only:
         if name not in read_records():
-            measure(name, args)
+            write_record(name, measure(name, args))
+            results_pictures.draw(name, args.runs, ROOT / "docs" / "images")
     for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
         page.write_text(with_tables(page.read_text("utf-8")), "utf-8")
 

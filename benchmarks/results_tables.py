@@ -1,137 +1,217 @@
-"""The tables of docs/results.md and the README, written from the records in benchmarks/results/."""
+"""The tables of the manual and the README, written from the records of the experiments and of the timings."""
 
-import json
 import re
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from experiments import DCGAN_RATES, DCGAN_STEPS, EXPERIMENTS, QUICK_STEPS, SMALL_SETS
+from experiments import DCGAN_RATES, DIGIT_MAPPING_RATES, QUICK_STEPS, SEARCHED, SMALL_SETS, TRUNCATION, UPDATES
+from records import LAST, read_records
+from timing import as_text, read_figures
 
-RECORDS = Path(__file__).resolve().parent / "results"
-LAST = -1
 
-# Each table's rows: a label, the experiments to average (a pattern), the step and the stage.
-TABLES: dict[str, list[tuple[str, str, int, int]]] = {
-    "faces": [
-        ("No modules", r"lis0_seed\d", 5000, LAST),
-        ("G-LIS, one module", r"lis1_seed\d", 5000, LAST),
-        ("G-LIS, one module, twice as long", r"lis1_seed\d", 10_000, LAST),
-    ],
-    "photos": [
-        ("No modules", r"cifar_lis0_seed\d", 2000, LAST),
-        ("G-LIS, one module", r"cifar_lis1_seed\d", 2000, LAST),
-    ],
-    "modules": [
-        ("No modules", r"paper_lis0_seed\d", 10_000, LAST),
-        ("One module", r"paper_lis1_seed\d", 10_000, LAST),
-        ("Three modules", r"paper_lis3_seed\d", 10_000, LAST),
-        ("One module, skipped when sampling", "paper_lis1_seed1", 10_000, 0),
-    ],
-    "separate": [
-        ("The GAN", "lis0_seed2", 5000, LAST),
-        ("After the repair (steps of R)", "separate", 2500, LAST),
-        ("After the repair (steps of R)", "separate_long", 50_000, LAST),
-    ],
-    "iterative": [
-        row
-        for s in (1, 2, 3)
-        for row in [
-            (f"Seed {s}, no modules", f"lis0_seed{s}", 5000, LAST),
-            (f"Seed {s}, R-iterative", f"iterative_seed{s}", 1800, LAST),
+@dataclass
+class Row:
+    label: str
+    experiment: str  # a name; with "_seed" and a digit after it, the seeds are averaged
+    step: int | None = None  # None is the end
+    stage: int = LAST
+    truncation: float = 1
+
+    def scores(self, records: dict[str, Any]) -> list[dict[str, Any]]:
+        return [
+            row
+            for name, record in records.items()
+            for row in record["rows"]
+            if self.experiment in (name, re.sub(r"_seed\d$", "", name))
+            and (row["step"], row["stage"]) == (self.step or record["steps"], self.stage)
+            and row.get("truncation", 1) == self.truncation
         ]
-    ],
-    "constraint": [
-        ("One module, `--lambda-r 0.9`", "lis1_seed2", 3000, LAST),
-        ("One module, `--lambda-r 0`", "unconstrained", 3000, LAST),
-        ("Three modules, the paper's recipe, `--lambda-r 0.9`", "paper_lis3_seed1", 10_000, LAST),
-        ("Three modules, the paper's recipe, `--lambda-r 0`", "paper_unconstrained", 10_000, LAST),
-    ],
-    "recipe": [
-        ("Photographs, one module: steady", "cifar_lis1_seed1", 2000, LAST),
-        ("the paper's", "paper_cifar", 2000, LAST),
-        ("Faces, R-iterative: steady", "iterative_seed1", 1800, LAST),
-        ("the paper's", "paper_iterative", 10_000, LAST),
-        ("Faces at 32 px, the paper's width, rate and three modules: steady", "wide", 2000, LAST),
-        ("the paper's", "paper_wide", 2000, LAST),
-    ],
-    "dcgan": [
-        ("DCGAN", "dcgan", 10_000, LAST),
-        ("DCGAN with these lines", "dcgan_lis", 10_000, LAST),
-    ],
-    "quick": [
-        ("500 faces, `glis.py`", "few_faces_64", QUICK_STEPS, LAST),
-        ("Cats, `r_separate.py`, before the repair", "cats_64_separate", 5000, 0),
-        ("Cats, `r_separate.py`, after it", "cats_64_separate", 5000, LAST),
-        ("Cats, `r_iterative.py`", "cats_64_iterative", 2000, LAST),
-    ],
-    "digits": [
-        *[(f"`glis.py --seed {s}`", f"digits_seed{s}", 4500, LAST) for s in (1, 2, 3)],
-        ("`r_separate.py`", "digits_separate", 4200, LAST),
-        ("`r_iterative.py`, which does not augment", "digits_iterative_plain", 1500, LAST),
-        ("G-LIS without augmentation, at 1e-3", "digits_plain", 2000, LAST),
-        ("R-separate without augmentation, at 1e-3", "digits_separate_plain", 2000, LAST),
-        ("R-iterative with augmentation, at 2e-3", "digits_iterative", 1500, LAST),
-    ],
-    "copies": [
-        (label, name, steps, LAST)
-        for label, name, steps in [
-            ("Cats, 32 px", "cats_on", 2 * QUICK_STEPS),
-            ("Flowers, 32 px", "flowers_on", 2 * QUICK_STEPS),
-            ("Faces, 32 px", "few_faces_on", 2 * QUICK_STEPS),
-            ("Faces, 64 px", "few_faces_64", QUICK_STEPS),
-        ]
-    ],
-}
-for name in SMALL_SETS:
-    TABLES[name] = [
-        ("`--quick`", f"{name}_on", QUICK_STEPS, LAST),
-        ("`--quick`, twice the steps", f"{name}_on", 2 * QUICK_STEPS, LAST),
-        ("`--quick --augment off`", f"{name}_off", QUICK_STEPS, LAST),
-        *[(f"Augmented DCGAN, rate {rate}", f"{name}_dcgan_{rate}", DCGAN_STEPS, LAST) for rate in DCGAN_RATES],
-    ]
+
 
 # Each column's title and decimals.
-COLUMNS = {"frechet_distance": ("Fréchet distance", 0), "kid": ("Kernel distance", 1), "coverage": ("Coverage", 3)}
-OTHER_COLUMNS = {
-    "digits": {"broken": ("Broken, %", 1), "rarest": ("Rarest digit, %", 1), "ground": ("Ground, of 255", 1)},
-    "copies": {
-        "nearest_least": ("Closest sample", 0),
-        "nearest_median": ("Median sample", 0),
-        "nearest_among_real": ("Median real picture", 0),
-    },
+STEPS = {"step": ("Steps", 0)}
+BROKEN = {"broken": ("Broken, %", 1)}
+DISTANCES = {"frechet_distance": ("Fréchet distance", 0), "kid": ("Kernel distance", 1), "coverage": ("Coverage", 2)}
+DIGITS = BROKEN | {"rarest": ("Rarest digit, %", 1), "ground": ("Haze, of 255", 1)}
+NEAREST = {
+    "nearest_least": ("Closest sample", 0),
+    "nearest_median": ("Median sample", 0),
+    "nearest_among_real": ("Median real picture", 0),
 }
 
+NAMES = {
+    "dcgan": "DCGAN",
+    "dcgan_lis": "DCGAN with the LIS lines",
+    "plain": "Plain GAN",
+    "lis1": "G-LIS, one module",
+    "lis3": "G-LIS, three modules",
+    "mapping": "Mapping network",
+    "separate": "R-separate",
+    "iterative": "R-iterative",
+    "real": "Real images",
+}
+FACES = {model: Row(label, f"faces_{model}") for model, label in NAMES.items()}
+TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
+SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 
-def read_records() -> dict[str, Any]:
-    """A record counts only for the experiment that it was measured for."""
-    records = {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*.json"))}
-    for name, record in records.items():
-        if name not in EXPERIMENTS or not EXPERIMENTS[name].identity().items() <= record.items():
-            raise SystemExit(
-                f"error: {name}.json is not of today's experiment; delete it, or use --afresh --only {name}"
-            )
-    return records
+TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
+    "headline": (BROKEN | DISTANCES, [FACES[model] for model in ("real", "plain", "lis1", "dcgan")]),
+    "toy": (
+        {"parameters": ("Parameters", 0), "broken": ("Errors, %", 1), "rarest": ("Rarest cluster, %", 1)},
+        [
+            Row("Plain GAN", "toy_plain"),
+            Row("Plain GAN, five hidden layers", "toy_deep"),
+            Row("G-LIS, three modules", "toy_lis"),
+            Row("Mapping network", "toy_mapping"),
+        ],
+    ),
+    "faces": (
+        BROKEN | DISTANCES,
+        [
+            FACES["real"],
+            FACES["plain"],
+            Row(TRUNCATED, "faces_plain", truncation=TRUNCATION),
+            *[FACES[model] for model in ("lis1", "lis3", "mapping", "separate", "iterative")],
+            Row("G-LIS, its one module skipped", "faces_lis1", stage=0),
+        ],
+    ),
+    "larger": (
+        STEPS | DISTANCES,
+        [
+            Row("Plain GAN", "lis0"),
+            Row("G-LIS, one module", "lis1", 5000),
+            Row("G-LIS, one module", "lis1"),
+        ],
+    ),
+    "separate": (
+        DISTANCES,
+        [
+            Row("The plain GAN at 40 px", "lis0_seed2"),
+            Row("Repaired by an R of 2,500 steps", "separate"),
+            Row("Repaired by an R of 50,000 steps", "separate_long"),
+        ],
+    ),
+    "minimal": (BROKEN | DISTANCES, [Row("`minimal/glis.py`", "faces_minimal")]),
+    "digits": (
+        DIGITS,
+        [
+            Row("Real images", "digits_real"),
+            Row("Plain GAN", "digits_lis0"),
+            Row(TRUNCATED, "digits_lis0", truncation=TRUNCATION),
+            Row("G-LIS, one module", "digits_lis1"),
+            Row("G-LIS, three modules", "digits_lis3"),
+            *[Row(f"Mapping network, `--lr {rate}`", f"digits_mapping_{rate}") for rate in DIGIT_MAPPING_RATES],
+            Row("R-separate", "digits_separate"),
+            Row("R-iterative", "digits_iterative"),
+        ],
+    ),
+    "demos": (
+        STEPS | DIGITS,
+        [Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate", "r_iterative")],
+    ),
+    "photos": (
+        DISTANCES,
+        [Row("Real images", "photos_real"), Row("Plain GAN", "photos_lis0"), Row("G-LIS, one module", "photos_lis1")],
+    ),
+    "recipe": (
+        STEPS | DISTANCES,
+        [
+            Row("Photographs, one module, batch 32, `--lr 5e-4`: steady", "cifar_lis1_seed1"),
+            Row("the paper's", "paper_cifar"),
+            Row("Faces, R-iterative: steady", "faces_iterative_seed1"),
+            Row("the paper's", "paper_iterative"),
+            Row("Faces, the paper's width, batch, rate and three modules: steady", "wide"),
+            Row("the paper's", "paper_wide"),
+        ],
+    ),
+    "race": (
+        {"time": ("Time", 2)} | BROKEN | DISTANCES,
+        [
+            *[FACES[model] for model in ("dcgan", "dcgan_lis", "plain", "lis1")],
+            Row("G-LIS, stopped halfway", "faces_lis1", UPDATES // 2),
+        ],
+    ),
+    "small": (
+        STEPS | DISTANCES,
+        [
+            row
+            for name in SMALL_SETS
+            for row in [
+                Row(f"**{SETS[name]}**, `--quick`", f"{name}_on", QUICK_STEPS),
+                Row("twice the steps", f"{name}_on"),
+                Row("`--augment off`", f"{name}_off"),
+                *[Row(f"augmented DCGAN, rate {rate}", f"{name}_dcgan_{rate}") for rate in DCGAN_RATES],
+            ]
+        ],
+    ),
+    "quick": (
+        STEPS | DISTANCES,
+        [
+            Row("500 faces, `glis.py`", "few_faces_64"),
+            Row("Cats, `r_separate.py`, before the repair", "cats_64_separate", stage=0),
+            Row("Cats, `r_separate.py`, after it", "cats_64_separate"),
+            Row("Cats, `r_iterative.py`", "cats_64_iterative"),
+        ],
+    ),
+    "copies": (
+        STEPS | NEAREST,
+        [*[Row(f"{SETS[name]}, 32 px", f"{name}_on") for name in SMALL_SETS], Row("500 faces, 64 px", "few_faces_64")],
+    ),
+}
+SEARCH = {(model, rate): Row("", f"search_{model}_{rate}") for model, rates in SEARCHED.items() for rate in rates}
 
 
-def score_table(table: str, records: dict[str, Any]) -> list[str]:
-    rows, columns = TABLES[table], OTHER_COLUMNS.get(table, COLUMNS)
-    titles = " | ".join(title for title, _ in columns.values())
-    lines = [f"| | Steps | Seeds | {titles} |", "|---|--:|--:|" + "--:|" * len(columns)]
-    for label, pattern, step, stage in rows:
-        scored = [row for name in records if re.fullmatch(pattern, name) for row in records[name]["rows"]]
-        found = [row for row in scored if (row["step"], row["stage"]) == (step, stage)]
-        cells = []
-        for metric, (_, decimals) in columns.items():
-            values = [row[metric] for row in found]
-            spread = f" ± {np.std(values, ddof=1):.{decimals}f}" if len(values) > 1 else ""
-            cells.append(f"{np.mean(values):.{decimals}f}{spread}" if values else "not measured")
-        lines.append(f"| {label} | {step:,} | {len(found)} | {' | '.join(cells)} |")
+def cell(values: list[float], decimals: int) -> str:
+    """The mean, and the standard deviation if the seeds differ."""
+    if not values:
+        return "not measured"
+    spread = f" ± {np.std(values, ddof=1):.{decimals}f}" if len(set(values)) > 1 else ""
+    return f"{np.mean(values):,.{decimals}f}{spread}"
+
+
+def score_table(table: str, records: dict[str, Any]) -> list[list[str]]:
+    columns, rows = TABLES[table]
+    lines, times = [["", "Seeds", *(title for title, _ in columns.values())]], read_figures("race")
+    for row in rows:
+        found = row.scores(records)
+        if row.label in times:
+            found = [scores | {"time": np.median(times[row.label]["values"])} for scores in found]
+        cells = [cell([s[metric] for s in found if metric in s], decimals) for metric, (_, decimals) in columns.items()]
+        lines.append([row.label, "" if row.experiment.endswith("_real") else str(len(found)), *cells])
     return lines
+
+
+def search_table(records: dict[str, Any]) -> list[list[str]]:
+    """A row for each model and a column for each rate."""
+
+    def scores_at(model: str, rate: str) -> str:
+        if (model, rate) not in SEARCH:
+            return ""
+        found = SEARCH[model, rate].scores(records)
+        shown = {"frechet_distance": 0, "kid": 1, "broken": 1}
+        return " / ".join(cell([s[metric] for s in found], decimals) for metric, decimals in shown.items())
+
+    rates = sorted({rate for _, rate in SEARCH}, key=float)
+    return [["", *rates], *([NAMES[model], *(scores_at(model, rate) for rate in rates)] for model in SEARCHED)]
+
+
+def timing_table(name: str) -> list[list[str]]:
+    rows = [[label, as_text(figure)] for label, figure in read_figures(name).items()]
+    return [["", "Measured"], *(rows or [[name, "not measured"]])]
 
 
 def with_tables(page: str) -> str:
     """The page, with each table between its two markers written anew."""
     records = read_records()
-    pattern = r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)"
-    return re.sub(pattern, lambda m: "\n".join([m[1].rstrip(), *score_table(m[2], records), m[3]]), page, flags=re.S)
+
+    def written(match: re.Match[str]) -> str:
+        kind, name = match[1], match[2]
+        if kind == "timing":
+            lines = timing_table(name)
+        else:
+            lines = search_table(records) if name == "search" else score_table(name, records)
+        head, *body = (f"| {' | '.join(cells)} |" for cells in lines)
+        return "\n".join([f"<!-- {kind}: {name} -->", head, "|---|" + "--:|" * (len(lines[0]) - 1), *body, match[3]])
+
+    return re.sub(r"<!-- (table|timing): (\w+) -->\n.*?(<!-- end -->)", written, page, flags=re.S)

@@ -1,7 +1,6 @@
 """Speed of scoring beside torch-fidelity, and the peak memory of 50,000 against 50,000. Needs the `test` extra.
 
-python benchmarks/scoring.py speed
-python benchmarks/scoring.py memory
+python benchmarks/scoring.py
 """
 
 import io
@@ -10,6 +9,7 @@ import sys
 import tempfile
 import time
 from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +18,21 @@ import tyro
 from torchvision.models import Inception3
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from memory import peak_gigabytes
+from timing import Report, peak_gigabytes
 
 import eval_inception
+
+
+@dataclass
+class Args:
+    count: int = 50
+    """images on each side, for the speed"""
+    rounds: int = 2
+    """timings of each contender"""
+    n_features: int = 50_000
+    """stand-in features on each side, for the memory"""
+    record: bool = False
+    """keep the figures for the manual"""
 
 
 def random_weights() -> dict[str, torch.Tensor]:
@@ -33,7 +45,7 @@ def random_weights() -> dict[str, torch.Tensor]:
     return net.state_dict()
 
 
-def speed(count: int = 200, rounds: int = 3) -> None:
+def speed(count: int, rounds: int, report: Report) -> None:
     """Score the same images with the same weights, in turn, with no cache."""
     from torch_fidelity import calculate_metrics
 
@@ -53,6 +65,7 @@ def speed(count: int = 200, rounds: int = 3) -> None:
         for path, high in [(fake, 200), (real, 256)]:
             np.save(path, np.random.default_rng(high).integers(0, high, (count, 32, 32, 3), np.uint8))
         args = eval_inception.Args((fake,), real, count, weights=weights, data_dir=data, out=f"{scratch}/scores.json")
+        ratios = []
         for _ in range(rounds):
             with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
                 began = time.perf_counter()
@@ -64,13 +77,13 @@ def speed(count: int = 200, rounds: int = 3) -> None:
                     **dict(feature_extractor="inception-v3-compat", feature_layer_prc="2048", verbose=False),
                     feature_extractor_weights_path=weights,
                 )
-                ratio = (time.perf_counter() - middle) / (middle - began)
+                ratios.append((time.perf_counter() - middle) / (middle - began))
             shutil.rmtree(data)
-            print(f"{middle - began:.1f} s, {ratio:.2f} times torch-fidelity's speed;", end=" ")
-            print(f"FID {ours['fid']:.4f} and {theirs['frechet_inception_distance']:.4f}")
+    report.add(f"Speed over torch-fidelity, on {count} against {count} images", ratios)
+    report.add("Our FID over theirs", ours["fid"] / theirs["frechet_inception_distance"], decimals=4)
 
 
-def memory(count: int = 50_000) -> None:
+def memory(count: int, report: Report) -> None:
     """All metrics on stand-in features, with the Inception network loaded and its batches run as in a real table."""
     with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
         torch.save(random_weights(), weights := f"{scratch}/weights.pth")
@@ -78,9 +91,16 @@ def memory(count: int = 50_000) -> None:
         scorer.features("one batch", np.zeros((50, 80, 80, 3), np.uint8), np.array)
         real, fake = (torch.cat([torch.rand(50, 2048) for _ in range(count // 50)]) for _ in range(2))
         scorer.reference = real, eval_inception.ball_radii(real)
-        print(scorer.score(fake)[0])
-    print(f"peak memory for {count:,} against {count:,}: {peak_gigabytes():.2f} GB")
+        scorer.score(fake)
+    report.add(f"Peak memory of all metrics on {count:,} against {count:,}", peak_gigabytes(), "GB")
+
+
+def main(args: Args) -> None:
+    report = Report("scoring", args)
+    memory(args.n_features, report)  # first, because a peak cannot be reset
+    speed(args.count, args.rounds, report)
+    report.close()
 
 
 if __name__ == "__main__":
-    tyro.extras.subcommand_cli_from_dict({"speed": speed, "memory": memory})
+    main(tyro.cli(Args))

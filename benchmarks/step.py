@@ -3,12 +3,8 @@
 python benchmarks/step.py
 """
 
-import statistics
 import subprocess
 import sys
-import time
-from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,7 +17,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 import plain
-from memory import peak_gigabytes
+from timing import Report, interleave, peak_gigabytes
 
 import glis
 import r_iterative
@@ -33,11 +29,13 @@ class Args:
 
     image_size: int = 80
     width: int = 64
-    rounds: int = 12
+    rounds: int = 6
     """timings of each contender"""
     device: str = "auto"
     memory_only: bool = False
-    """take a few G-LIS steps and print this process's peak memory"""
+    """take a few G-LIS steps and print this process's peak memory in GB"""
+    record: bool = False
+    """keep the figures for the manual"""
 
 
 def make_step(script: Any, args: Args, device: torch.device, plain_step: Any = None, **settings: Any) -> Any:
@@ -57,24 +55,7 @@ def make_step(script: Any, args: Args, device: torch.device, plain_step: Any = N
     return lambda i: (plain_step or script.train_step)(*nets, *optimizers, script.Draw(data, run, device, i), *own)
 
 
-def interleave(jobs: dict[str, Callable[[int], Any]], rounds: int, device: torch.device) -> dict[str, np.ndarray]:
-    """Seconds per round, after one round of warming up. The order alternates."""
-    seconds = defaultdict(list)
-    for i in range(rounds + 1):
-        for name in list(jobs)[:: (-1) ** i]:
-            began = time.perf_counter()
-            jobs[name](i)
-            torch.zeros(1, device=device).item()  # wait for a GPU
-            seconds[name].append(time.perf_counter() - began)
-    return {name: np.array(times[1:]) for name, times in seconds.items()}
-
-
-def ratio(slow: np.ndarray, fast: np.ndarray) -> str:
-    low, median, high = np.percentile(slow / fast, [25, 50, 75])
-    return f"{median:.3f} (quartiles {low:.3f} to {high:.3f})"
-
-
-def time_modules_alone(args: Args, device: torch.device) -> None:
+def time_modules_alone(args: Args, device: torch.device, report: Report) -> None:
     """The modules cost less than whole steps vary, so their own work is also timed, at full depth."""
     G = glis.Generator((args.image_size,) * 2, 256, args.width, 3).to(device).to(memory_format=torch.channels_last)
     z, optimizer = torch.randn(32, 256, device=device), glis.new_optimizer(G.lis)
@@ -87,48 +68,56 @@ def time_modules_alone(args: Args, device: torch.device) -> None:
 
     jobs = {"step": make_step(glis, args, device, n_lis=0), "train": train_modules}
     t = interleave(jobs | {"decode": lambda _: decode(z), "move": lambda _: move(z)}, args.rounds, device)
-    print(f"three modules' own time, as a share of a step without them: {ratio(t['train'], t['step'])}")
-    print(f"  and of sampling without them: {ratio(t['move'], t['decode'])}")
+    report.add("Three modules' own time, as a share of a step without them", 100 * t["train"] / t["step"], "%", 1)
+    report.add("The same for sampling", 100 * t["move"] / t["decode"], "%", 1)
+
+
+def share_of_convolutions(step: Any) -> float:
+    """Per cent of the CPU's time in three steps."""
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        for i in range(3):
+            step(i)
+    times = {event.key: event.self_cpu_time_total for event in profile.key_averages()}
+    return 100 * sum(time for name, time in times.items() if "convolution" in name) / sum(times.values())
 
 
 def main(args: Args) -> None:
-    device = glis.pick_device(args.device)
+    device, report = glis.pick_device(args.device), Report("step", args)
     if args.memory_only:
         interleave({"step": make_step(glis, args, device)}, 4, device)
-        print(f"peak memory of a process that takes G-LIS steps: {peak_gigabytes():.2f} GB")
+        print(peak_gigabytes())
         return
     flags = ["--image-size", str(args.image_size), "--width", str(args.width), "--device", args.device]
-    subprocess.run([sys.executable, __file__, "--memory-only", *flags], check=True)
+    peak = subprocess.check_output([sys.executable, __file__, "--memory-only", *flags])
+    report.add("Peak memory of a process that trains G-LIS, torch included", float(peak), "GB")
 
     size = (args.image_size,) * 2
     has_bf16 = glis.use_fast_path(glis.Discriminator(size, 2), glis.Args(), device) == "bf16"
-    print(f"{device}, {torch.get_num_threads()} threads, bf16 in hardware: {has_bf16}")
     with FlopCounterMode(display=False) as counter:
         make_step(glis, args, device)(0)
     flop = counter.get_total_flops()
+    report.add("Arithmetic in a G-LIS step", flop / 1e9, "GFLOP", 0)
     for precision, dtype in [("fp32", torch.float32), ("bf16", torch.bfloat16)][: 1 + has_bf16]:
         matrix = torch.randn(4096, 4096, device=device, dtype=dtype)
-        jobs = {
-            "plain": make_step(glis, args, device, plain.glis_step),
-            "fast": make_step(glis, args, device, precision=precision),
-            "baseline": make_step(glis, args, device, precision=precision, n_lis=0),
-            "matmul": partial(lambda m, _: m @ m, matrix),
-        }
-        t = interleave(jobs, args.rounds * 2, device)
-        print(f"{precision} G-LIS step: {flop / 1e9:.0f} GFLOP in {statistics.median(t['fast']):.3f} s")
-        print(f"  speed over the plain step: {ratio(t['plain'], t['fast'])}")
-        print(f"  share of the matrix-multiply rate: {ratio(t['matmul'] / (2 * 4096**3), t['fast'] / flop)}")
-        print(f"  time with three modules over time with none: {ratio(t['fast'], t['baseline'])}")
+        fast = make_step(glis, args, device, precision=precision)
+        jobs = {"plain": make_step(glis, args, device, plain.glis_step), "fast": fast}
+        t = interleave(jobs | {"matmul": partial(lambda m, _: m @ m, matrix)}, args.rounds * 2, device)
+        report.add(f"A G-LIS step in {precision}", t["fast"], "s")
+        report.add(f"Its speed over the plain step, {precision}", t["plain"] / t["fast"])
+        share = 100 * (flop / t["fast"]) / (2 * 4096**3 / t["matmul"])
+        report.add(f"Its share of torch's matrix-multiply rate, {precision}", share, "%", 0)
+        if device.type == "cpu":
+            report.add(f"Its time in convolutions, {precision}", share_of_convolutions(fast), "%", 0)
         jobs = {
             "plain": make_step(r_iterative, args, device, plain.r_iterative_step),
             "fast": make_step(r_iterative, args, device, precision=precision),
-            "glis": jobs["fast"],
         }
-        t = interleave(jobs, args.rounds, device)
-        print(f"{precision} R-iterative step, speed over plain Algorithm 2: {ratio(t['plain'], t['fast'])}")
-        print(f"  total time over G-LIS's: {t['fast'].sum() / t['glis'].sum():.2f}")
+        u = interleave(jobs, args.rounds, device)
+        report.add(f"R-iterative's speed over its plain step, {precision}", u["plain"] / u["fast"])
+        report.add(f"R-iterative's mean step over G-LIS's, {precision}", u["fast"].mean() / t["fast"].mean(), "", 1)
 
-    time_modules_alone(args, device)
+    time_modules_alone(args, device, report)
+    report.close()
 
 
 if __name__ == "__main__":

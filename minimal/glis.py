@@ -3,8 +3,8 @@
 # ///
 """G-LIS (Jung, arXiv:1707.00768, section 2.3): small modules move a GAN's noise off its errors.
 
-With no flags it learns digits. Faces: --dataset FOLDER --width 32 --z-dim 256 --steps 10000
-For a cache, resuming, torchrun or bf16, use the top-level glis.py.
+With no flags it learns digits. For a cache, resuming, torchrun or bf16, use the top-level glis.py.
+Faces: --dataset FOLDER --n-lis 1 --width 32 --z-dim 128 --batch-size 16 --steps 4000
 """
 
 import copy

@@ -5,22 +5,36 @@ import shutil
 from pathlib import Path
 
 import copies
+import dcgan
 import digits
+import faces
 import host
+import mapping
 import numpy as np
+import plain
 import pytest
+import records
 import results_tables
+import step
+import timing
 import torch
+import toy
+from experiments import RATE, SEARCHED
+from helpers import ROOT, spy
+from PIL import Image
+from torch.utils.flop_counter import FlopCounterMode
+
+import glis
 
 
 @pytest.mark.parametrize("change", [{"flags": "--lr 1"}, {"dataset": "photos"}, {"steps": 1}])
 def test_a_record_of_another_experiment_is_refused(change, monkeypatch):
-    record = Path(shutil.copy(results_tables.RECORDS / "cats_on.json", "."))
-    monkeypatch.setattr(results_tables, "RECORDS", Path())
-    assert list(results_tables.read_records()) == ["cats_on"]
+    record = Path(shutil.copy(records.RECORDS / "cats_on.json", "."))
+    monkeypatch.setattr(records, "RECORDS", Path())
+    assert list(records.read_records()) == ["cats_on"]
     record.write_text(json.dumps(json.loads(record.read_text()) | change))
     with pytest.raises(SystemExit, match="--afresh --only cats_on"):
-        results_tables.read_records()
+        records.read_records()
 
 
 def test_a_digit_is_broken_if_it_matches_none():
@@ -41,3 +55,72 @@ def test_a_mirrored_copy_is_found():
 def test_launches_are_operations_that_compute():
     x = torch.ones(4, 4)
     assert host.count_launches(lambda _: torch.nn.functional.linear(x.T.reshape(4, 4), x).view(-1).exp(), 2) == 2
+
+
+def test_a_face_is_broken_if_the_detector_finds_none():
+    sheet = np.array(Image.open(ROOT / "docs" / "images" / "few_faces_64.jpg"))
+    upright = np.stack(np.split(sheet[:64], 12, axis=1))
+    assert faces.count(upright)["broken"] < 20 and faces.count(upright[:, ::-1])["broken"] > 80
+
+
+def test_a_row_averages_its_own_seeds_at_its_own_step_stage_and_truncation():
+    def record(*values):
+        kinds = [{}, {"step": 5}, {"stage": 0}, {"truncation": 0.7}]
+        return {"steps": 9, "rows": [{"step": 9, "stage": -1, "x": x} | k for x, k in zip(values, kinds, strict=True)]}
+
+    found = {"a_seed1": record(1, 2, 3, 4), "a_seed2": record(5, 6, 7, 8), "a_b_seed1": record(0, 0, 0, 0)}
+    for options, expected in [((), "3.0"), ((5,), "4.0"), ((None, 0), "5.0"), ((None, -1, 0.7), "6.0")]:
+        values = [row["x"] for row in results_tables.Row("", "a", *options).scores(found)]
+        assert results_tables.cell(values, 1) == f"{expected} ± 2.8"
+
+
+@pytest.mark.parametrize("model", SEARCHED)
+def test_a_model_runs_at_its_best_rate_and_a_racers_is_at_no_edge(model):
+    found, rates = records.read_records(), SEARCHED[model]
+    best = min(rates, key=lambda rate: found[f"search_{model}_{rate}"]["rows"][0]["frechet_distance"])
+    assert RATE[model] == best and (model == "mapping" or best in sorted(rates, key=float)[1:-1])
+
+
+def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):
+    calls = spy(monkeypatch, glis.Generator, "move")
+    flags = "--dataset tiny.npy --image-size 16 --width 2 --z-dim 4 --batch-size 4 --steps 6 --run-dir run"
+    mapping.main(flags.split())
+    assert [call[2] for call in calls if len(call) == 3] == [3] * 12
+    assert glis.read_checkpoint("run")["args"]["lambda_r"] == 0
+
+
+def test_the_toys_controls_are_as_large_as_the_toy_and_are_what_they_are_called(monkeypatch):
+    sizes = [toy.measure(model, 0, 1)["parameters"] for model in ("plain", "deep", "lis", "mapping")]
+    assert sizes == [2018, 1955, 1944, 1944] and len(toy.train("deep", 0)[1][::2]) == 6
+    coins, distances = spy(monkeypatch, toy.random, "random"), spy(monkeypatch, torch.nn.functional, "mse_loss")
+    toy.train("mapping", 3)
+    assert not coins and not distances
+    toy.train("lis", 3)
+    assert coins and distances
+
+
+@pytest.mark.parametrize("lis", [False, True])
+def test_the_dcgan_draws_noise_once_a_step_with_or_without_lis(lis, monkeypatch):
+    calls = spy(monkeypatch, glis.Draw, "noise")
+    dcgan.DCGAN(dcgan.Args(image_size=16, width=2, z_dim=4, lis=lis), np.load("tiny.npy"), host.CPU).step(1)
+    assert len(calls) == 1
+
+
+def test_the_plain_step_does_no_more_arithmetic_than_ours():
+    def flop(*plain_step):
+        with FlopCounterMode(display=False) as counter:
+            step.make_step(glis, step.Args(16, 2), host.CPU, *plain_step, precision="fp32")(1)
+        return counter.get_total_flops()
+
+    assert flop(plain.glis_step) == flop() > 0
+
+
+def test_a_timing_is_kept_only_when_asked_and_only_of_the_defaults(monkeypatch):
+    monkeypatch.setattr(timing, "TIMINGS", Path("timings"))
+    for record, expected in (False, "not measured"), (True, "2.0 s (1.5 to 3.0)"):
+        report = timing.Report("host", host.Args(record=record))
+        report.add("A step", [4, 1, 2], "s", 1)
+        report.close()
+        assert results_tables.timing_table("host")[1][1] == expected
+    with pytest.raises(SystemExit, match="--record takes no other flag"):
+        timing.Report("host", host.Args(rounds=1, record=True))

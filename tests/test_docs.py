@@ -8,6 +8,8 @@ import results
 import torch
 import tyro
 from helpers import ROOT, Recorder, import_file, randomise
+from results_tables import SEARCH, TABLES
+from timing import TIMINGS
 
 import glis
 
@@ -19,7 +21,12 @@ COMMANDS = {
     for match in re.findall(COMMAND, path.read_text("utf-8"))
     if not match[0].startswith("benchmarks/") or match[0] == "benchmarks/results"
 }
-COMMANDS |= {(e.script, re.sub(r" --seed \d", "", e.flags)) for e in results.EXPERIMENTS.values()}
+FLAGS_OF = {"benchmarks/mapping": "glis", "real": "benchmarks/dcgan"}  # what reads an experiment's flags
+COMMANDS |= {
+    (FLAGS_OF.get(e.script, e.script), re.sub(r" --seed \d", "", e.flags))
+    for e in results.EXPERIMENTS.values()
+    if e.dataset != "ring"
+}
 
 
 @pytest.mark.parametrize("name, flags", sorted(COMMANDS))
@@ -56,6 +63,22 @@ def test_links_lead_somewhere_and_tables_match_the_records(page):
     for link, anchor in re.findall(r"\]\(([\w/.-]*)#([\w-]+)\)", text):
         headings = re.findall(r"^#+ (.*)", (page.parent / link if link else page).read_text("utf-8"), re.M)
         assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_experiment_has_a_record_and_every_score_is_in_a_table():
+    records, manual = results.read_records(), "".join(page.read_text("utf-8") for page in PAGES)
+    assert records.keys() == results.EXPERIMENTS.keys()
+    assert set(re.findall(r"<!-- table: (\w+)", manual)) == {*TABLES, "search"}
+    assert set(re.findall(r"<!-- timing: (\w+)", manual)) | {"race"} == {path.stem for path in TIMINGS.iterdir()}
+    rows = [*SEARCH.values(), *(row for _, rows in TABLES.values() for row in rows)]
+    shown = [scores for row in rows for scores in row.scores(records)]
+    assert [name for name, record in records.items() if any(row not in shown for row in record["rows"])] == []
+
+
+def test_the_command_for_minimal_faces_is_the_scored_one():
+    scored = results.EXPERIMENTS["faces_minimal"]
+    for path in PAGES[0], ROOT / "minimal" / "glis.py":
+        assert f"{scored.flags} --steps {scored.steps}" in path.read_text("utf-8")
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -5,15 +5,15 @@ import math
 
 import pytest
 import torch
+from experiments import EXPERIMENTS
 from helpers import train
-from results import RECORDS
+from records import RECORDS
 
 import glis
 import r_iterative
 import r_separate
 
 DEAD = {"paper_cifar": "guessing", "cats_off": "by heart", "few_faces_off": "by heart"}  # of the measured runs
-RECORDED = {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*.json"))}
 
 
 def look(health, times, gain=1.0, d=0.5, similarity=0.05):
@@ -68,14 +68,22 @@ def test_learning_by_heart_needs_a_sure_d_that_has_seen_each_image_often():
     assert not after(4, 101) and not after(50, 99) and not after(50, 1000, d=0.3)
 
 
-@pytest.mark.parametrize("name", [name for name, record in RECORDED.items() if "dcgan" not in record["script"]])
+WATCHED = {"glis": glis, "benchmarks/mapping": glis, "r_separate": r_separate, "r_iterative": r_iterative}
+REPLAYED = [name for name, e in EXPERIMENTS.items() if e.script in WATCHED and not e.parent]  # those that train a D
+
+
+def test_the_replay_holds_every_dead_run_and_every_variant():
+    assert DEAD.keys() <= set(REPLAYED) and {EXPERIMENTS[name].script for name in REPLAYED} == WATCHED.keys()
+
+
+@pytest.mark.parametrize("name", REPLAYED)
 def test_of_the_measured_runs_only_the_dead_ones_warn(name):
-    record = RECORDED[name]
-    if "d_gain" not in record.get("curves", {}) or record["parent"]:
-        pytest.skip("this record holds none of D's losses")
-    script = {script.VARIANT: script for script in (glis, r_separate, r_iterative)}[record["script"]]
+    record = json.loads((RECORDS / f"{name}.json").read_text())
+    script, curves = WATCHED[record["script"]], record["curves"]
     health, batch_size = script.Health(), script.parse_args(["--dataset", "x", *record["flags"].split()])[0].batch_size
-    for look, values in enumerate(zip(*record["curves"].values(), strict=False), start=1):
-        means = dict(zip(record["curves"], values, strict=True))
+    looks = list(zip(*curves.values(), strict=False))  # R-separate logs D's gain for longer than its losses
+    assert {"d_real", "d_fake"} <= {tag[:6] for tag in curves} and len(looks) >= record["steps"] // 100
+    for look, values in enumerate(looks, start=1):
+        means = dict(zip(curves, values, strict=True))
         health.judge(means, means["d_gain"], 100 * look * batch_size / record["n_real"])
     assert DEAD[name] in " ".join(health.said) if name in DEAD else not health.said

@@ -103,8 +103,8 @@ def test_a_new_start_chooses_again_only_for_other_images():
 
 def test_the_demo_has_its_measured_settings_unless_the_recipe_is_the_papers(script):
     demo, paper = (script.parse_args(flags)[0] for flags in ([], ["--recipe", "paper"]))
-    name = {"glis": "digits_seed1", "r_separate": "digits_separate"}.get(script.VARIANT, "digits_iterative_plain")
-    assert demo.steps == EXPERIMENTS[name].steps and (demo.augment == "on") == ("plain" not in name)
+    name = "demo_glis_seed1" if script is glis else f"demo_{script.VARIANT}"
+    assert demo.steps == EXPERIMENTS[name].steps and (demo.augment == "on") == ("iterative" not in name)
     assert (paper.lr, paper.steps, paper.augment) == (1e-3, script.SMALL["steps"], "auto")
 
 

@@ -1,0 +1,24 @@
+"""Count broken faces: those in which OpenCV's frontal-face detector finds none.
+
+It also misses real profiles, and it passes a blurred average face. So read it beside the distances and the coverage.
+"""
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image
+
+SIDE = 80  # each image is enlarged to this, and a face must fill half of it
+
+
+def count(pixels: np.ndarray) -> dict[str, float]:
+    """Per cent of the images without a face."""
+    cascades = Path(cv2.__file__).parent / "data"
+    detector = cv2.CascadeClassifier(str(cascades / "haarcascade_frontalface_alt2.xml"))
+    missed = 0
+    for image in pixels:
+        grey = np.array(Image.fromarray(image).convert("L").resize((SIDE, SIDE), Image.Resampling.BICUBIC))
+        found = detector.detectMultiScale(grey, scaleFactor=1.1, minNeighbors=3, minSize=(SIDE // 2, SIDE // 2))
+        missed += len(found) == 0
+    return {"broken": 100 * missed / len(pixels)}
