@@ -6,7 +6,11 @@ from typing import Any
 QUICK = "--quick --image-size 32"  # width 32, 128 noise components, batch 16
 QUICK_STEPS = 6000
 DCGAN_STEPS = 8400  # at 32 px, these take at least the time of QUICK_STEPS
-DCGAN_RATES = ("6e-4", "1.5e-3")
+DCGAN_RATES = {
+    "cats": ("6e-4", "1.5e-3", "3e-3"),
+    "flowers": ("3e-4", "6e-4", "1.5e-3"),
+    "few_faces": ("3e-4", "6e-4", "1.5e-3"),
+}
 SEEDS = (1, 2, 3)
 TRUNCATION = 0.7
 
@@ -54,8 +58,23 @@ MODELS = {  # the script, flags and steps
     "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
     "iterative": ("r_iterative", FACES, 1440),
 }
-SEARCHED = {model: ("2.5e-4", "5e-4", "1e-3", "2e-3", "4e-3", "8e-3") for model in MODELS}
-RATE = {model: "2e-3" for model in MODELS} | {"dcgan": "1e-3", "dcgan_lis": "1e-3", "iterative": "1e-3", "lis1": "4e-3", "lis3": "4e-3", "plain": "4e-3"}
+SEARCHED = {
+    "dcgan": ("5e-4", "1e-3", "2e-3"),
+    "plain": ("1e-3", "2e-3", "4e-3", "8e-3"),
+    "lis1": ("1e-3", "2e-3", "4e-3", "8e-3"),
+    "lis3": ("1e-3", "2e-3", "4e-3"),
+    "mapping": ("5e-4", "1e-3", "2e-3"),
+    "iterative": ("2.5e-4", "5e-4", "1e-3"),
+}
+RATE = {  # the best of each search
+    "dcgan": "1e-3",
+    "dcgan_lis": "1e-3",  # the DCGAN's
+    "plain": "4e-3",
+    "lis1": "4e-3",
+    "lis3": "4e-3",
+    "mapping": "1e-3",
+    "iterative": "5e-4",
+}
 
 for model, (script, flags, steps) in MODELS.items():
     for rate in SEARCHED.get(model, ()):
@@ -65,6 +84,9 @@ for model, (script, flags, steps) in MODELS.items():
         experiment.scored = (steps // 2, steps) if model == "lis1" else None  # for the race
         experiment.truncated = model == "plain"
         EXPERIMENTS[f"faces_{model}_seed{s}"] = experiment
+for model in "dcgan", "plain", "lis1":
+    script, flags, steps = MODELS[model]
+    EXPERIMENTS[f"longer_{model}"] = Experiment(script, "faces", f"{flags} --lr {RATE[model]} --seed 1", 3 * steps)
 for s in SEEDS:
     flags, parent = "--steps 0 --r-lr 7e-4", f"faces_plain_seed{s}"
     EXPERIMENTS[f"faces_separate_seed{s}"] = Experiment("r_separate", "faces", flags, 2000, parent=parent)
@@ -76,14 +98,14 @@ EXPERIMENTS["faces_minimal"] = Experiment(
     "minimal/glis", "faces", "--n-lis 1 --width 32 --z-dim 128 --batch-size 16", UPDATES
 )
 
-# ---- Larger faces, for longer ----
+# ---- An early and a late reverser ----
 
-LARGER = "--crop 160 --image-size 40 --width 32 --lr 1e-3"
-for s in SEEDS:
-    EXPERIMENTS[f"lis0_seed{s}"] = Experiment("glis", "faces", f"{LARGER} --seed {s} --n-lis 0", 5000)
-    EXPERIMENTS[f"lis1_seed{s}"] = Experiment("glis", "faces", f"{LARGER} --seed {s} --n-lis 1", 10_000, (5000, 10_000))
-EXPERIMENTS["separate"] = Experiment("r_separate", "faces", "--steps 0", 2500, parent="lis0_seed2")
-EXPERIMENTS["separate_long"] = Experiment("r_separate", "faces", "--steps 0", 50_000, parent="lis0_seed2")
+flags = "--crop 160 --image-size 40 --width 32 --lr 1e-3 --seed 2 --n-lis 0"
+EXPERIMENTS |= {
+    "separate_gan": Experiment("glis", "faces", flags, 5000),
+    "separate": Experiment("r_separate", "faces", "--steps 0", 2500, parent="separate_gan"),
+    "separate_long": Experiment("r_separate", "faces", "--steps 0", 50_000, parent="separate_gan"),
+}
 
 # ---- Photographs ----
 
@@ -102,7 +124,7 @@ EXPERIMENTS |= {
     "paper_cifar": Experiment("glis", "photos", f"{PHOTOS} --recipe paper", 2000),
     "wide": Experiment("glis", "faces", WIDE, 2000),
     "paper_wide": Experiment("glis", "faces", f"{WIDE} --recipe paper", 2000),
-    "paper_iterative": Experiment("r_iterative", "faces", f"{FACES} --lr 1e-3 --seed 1 --recipe paper", 1440),
+    "paper_iterative": Experiment("r_iterative", "faces", f"{FACES} --lr 5e-4 --seed 1 --recipe paper", 1440),
 }
 
 # ---- Small collections ----
@@ -111,7 +133,7 @@ for name in SMALL_SETS:
     flags, twice = QUICK, 2 * QUICK_STEPS
     EXPERIMENTS[f"{name}_on"] = Experiment("glis", name, flags, twice, (QUICK_STEPS, twice))
     EXPERIMENTS[f"{name}_off"] = Experiment("glis", name, f"{flags} --augment off", QUICK_STEPS)
-    for rate in DCGAN_RATES:
+    for rate in DCGAN_RATES[name]:
         flags = f"--augment --image-size 32 --z-dim 128 --batch-size 16 --n-samples 500 --lr {rate}"
         EXPERIMENTS[f"{name}_dcgan_{rate}"] = Experiment("benchmarks/dcgan", name, flags, DCGAN_STEPS)
 EXPERIMENTS |= {

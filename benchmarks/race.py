@@ -36,7 +36,7 @@ def main(args: Args) -> None:
     contenders = {
         "dcgan": dcgan.DCGAN(tyro.cli(dcgan.Args, args=RIVAL.split()), random_images(32), CPU).step,
         "dcgan_lis": dcgan.DCGAN(tyro.cli(dcgan.Args, args=[*RIVAL.split(), "--lis"]), random_images(32), CPU).step,
-        "plain": glis_step(32, **glis.QUICK | {"n_lis": 0}),
+        "plain": glis_step(32, **dict(glis.QUICK, n_lis=0)),
         "lis1": glis_step(32, **glis.QUICK),
     }
     seconds = seconds_per_step(contenders, args.rounds)

@@ -50,6 +50,7 @@ NAMES = {
     "separate": "R-separate",
     "iterative": "R-iterative",
     "real": "Real images",
+    "dropped": "G-LIS, one module, `--lr-drop-step 2400`",
 }
 FACES = {model: Row(label, f"faces_{model}") for model, label in NAMES.items()}
 TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
@@ -76,18 +77,10 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("G-LIS, its one module skipped", "faces_lis1", stage=0),
         ],
     ),
-    "larger": (
-        STEPS | DISTANCES,
-        [
-            Row("Plain GAN", "lis0"),
-            Row("G-LIS, one module", "lis1", 5000),
-            Row("G-LIS, one module", "lis1"),
-        ],
-    ),
     "separate": (
         DISTANCES,
         [
-            Row("The plain GAN at 40 px", "lis0_seed2"),
+            Row("The plain GAN at 40 px", "separate_gan"),
             Row("Repaired by an R of 2,500 steps", "separate"),
             Row("Repaired by an R of 50,000 steps", "separate_long"),
         ],
@@ -132,6 +125,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("G-LIS, stopped halfway", "faces_lis1", UPDATES // 2),
         ],
     ),
+    "longer": (STEPS | BROKEN | DISTANCES, [Row(NAMES[m], f"longer_{m}") for m in ("dcgan", "plain", "lis1")]),
     "small": (
         STEPS | DISTANCES,
         [
@@ -141,7 +135,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
                 Row(f"**{SETS[name]}**, `--quick`", f"{name}_on", QUICK_STEPS),
                 Row("twice the steps", f"{name}_on"),
                 Row("`--augment off`", f"{name}_off"),
-                *[Row(f"augmented DCGAN, rate {rate}", f"{name}_dcgan_{rate}") for rate in DCGAN_RATES],
+                *[Row(f"augmented DCGAN, rate {rate}", f"{name}_dcgan_{rate}") for rate in DCGAN_RATES[name]],
             ]
         ],
     ),
@@ -156,10 +150,14 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     ),
     "copies": (
         STEPS | NEAREST,
-        [*[Row(f"{SETS[name]}, 32 px", f"{name}_on") for name in SMALL_SETS], Row("500 faces, 64 px", "few_faces_64")],
+        [
+            *[Row(SETS[name], f"{name}_on") for name in SMALL_SETS],
+            Row("500 faces, `--augment off`: the closest of all runs", "few_faces_off"),
+        ],
     ),
 }
 SEARCH = {(model, rate): Row("", f"search_{model}_{rate}") for model, rates in SEARCHED.items() for rate in rates}
+SEARCH["dropped", "2e-3"] = Row("", "search_lis1_dropped")
 
 
 def cell(values: list[float], decimals: int) -> str:
@@ -193,7 +191,8 @@ def search_table(records: dict[str, Any]) -> list[list[str]]:
         return " / ".join(cell([s[metric] for s in found], decimals) for metric, decimals in shown.items())
 
     rates = sorted({rate for _, rate in SEARCH}, key=float)
-    return [["", *rates], *([NAMES[model], *(scores_at(model, rate) for rate in rates)] for model in SEARCHED)]
+    models = dict.fromkeys(model for model, _ in SEARCH)
+    return [["", *rates], *([NAMES[model], *(scores_at(model, rate) for rate in rates)] for model in models)]
 
 
 def timing_table(name: str) -> list[list[str]]:
