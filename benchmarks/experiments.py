@@ -62,7 +62,7 @@ SEARCHED = {
     "dcgan": ("5e-4", "1e-3", "2e-3"),
     "plain": ("1e-3", "2e-3", "4e-3", "8e-3"),
     "lis1": ("1e-3", "2e-3", "4e-3", "8e-3"),
-    "lis3": ("1e-3", "2e-3", "4e-3"),
+    "lis3": ("5e-4", "1e-3", "2e-3", "4e-3"),
     "mapping": ("5e-4", "1e-3", "2e-3"),
     "iterative": ("2.5e-4", "5e-4", "1e-3"),
 }
@@ -71,7 +71,7 @@ RATE = {  # the best of each search
     "dcgan_lis": "1e-3",  # the DCGAN's
     "plain": "4e-3",
     "lis1": "4e-3",
-    "lis3": "4e-3",
+    "lis3": "1e-3",
     "mapping": "1e-3",
     "iterative": "5e-4",
 }

@@ -75,10 +75,10 @@ def test_a_row_averages_its_own_seeds_at_its_own_step_stage_and_truncation():
 
 
 @pytest.mark.parametrize("model", SEARCHED)
-def test_a_model_runs_at_its_best_rate_and_a_racers_is_at_no_edge(model):
+def test_a_model_runs_at_its_best_rate_which_is_at_no_edge(model):
     found, rates = records.read_records(), SEARCHED[model]
     best = min(rates, key=lambda rate: found[f"search_{model}_{rate}"]["rows"][0]["frechet_distance"])
-    assert RATE[model] == best and (model == "mapping" or best in sorted(rates, key=float)[1:-1])
+    assert RATE[model] == best and best in sorted(rates, key=float)[1:-1]
 
 
 def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):
