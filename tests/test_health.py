@@ -13,7 +13,10 @@ import glis
 import r_iterative
 import r_separate
 
-DEAD = {"paper_cifar": "guessing", "cats_off": "by heart", "few_faces_off": "by heart"}  # of the measured runs
+# The measured runs that end with a warning, and those in which D guesses for a while and then recovers.
+DEAD = dict.fromkeys(["paper_cifar", "paper_iterative", "search_iterative_1e-3", "search_mapping_2e-3"], "guessing")
+DEAD |= {"cats_off": "by heart", "few_faces_off": "by heart"}
+RECOVERED = {"faces_lis1_seed1", "search_lis1_8e-3", "search_lis3_4e-3"}
 
 
 def look(health, times, gain=1.0, d=0.5, similarity=0.05):
@@ -73,11 +76,11 @@ REPLAYED = [name for name, e in EXPERIMENTS.items() if e.script in WATCHED and n
 
 
 def test_the_replay_holds_every_dead_run_and_every_variant():
-    assert DEAD.keys() <= set(REPLAYED) and {EXPERIMENTS[name].script for name in REPLAYED} == WATCHED.keys()
+    assert {*DEAD, *RECOVERED} <= set(REPLAYED) and {EXPERIMENTS[name].script for name in REPLAYED} == WATCHED.keys()
 
 
 @pytest.mark.parametrize("name", REPLAYED)
-def test_of_the_measured_runs_only_the_dead_ones_warn(name):
+def test_of_the_measured_runs_only_the_dead_ones_end_with_a_warning(name):
     record = json.loads((RECORDS / f"{name}.json").read_text())
     script, curves = WATCHED[record["script"]], record["curves"]
     health, batch_size = script.Health(), script.parse_args(["--dataset", "x", *record["flags"].split()])[0].batch_size
@@ -86,4 +89,5 @@ def test_of_the_measured_runs_only_the_dead_ones_warn(name):
     for look, values in enumerate(looks, start=1):
         means = dict(zip(curves, values, strict=True))
         health.judge(means, means["d_gain"], 100 * look * batch_size / record["n_real"])
-    assert DEAD[name] in " ".join(health.said) if name in DEAD else not health.said
+    assert DEAD[name] in " ".join(health.problems) if name in DEAD else not health.problems
+    assert bool(health.said) == (name in DEAD or name in RECOVERED)
