@@ -9,7 +9,7 @@ DCGAN_STEPS = 8400  # at 32 px, these take at least the time of QUICK_STEPS
 DCGAN_RATES = {
     "cats": ("6e-4", "1.5e-3", "3e-3"),
     "flowers": ("3e-4", "6e-4", "1.5e-3"),
-    "few_faces": ("3e-4", "6e-4", "1.5e-3"),
+    "few_faces": ("1.5e-4", "3e-4", "6e-4", "1.5e-3"),
 }
 SEEDS = (1, 2, 3)
 TRUNCATION = 0.7
@@ -86,7 +86,9 @@ for model, (script, flags, steps) in MODELS.items():
         EXPERIMENTS[f"faces_{model}_seed{s}"] = experiment
 for model in "dcgan", "plain", "lis1":
     script, flags, steps = MODELS[model]
-    EXPERIMENTS[f"longer_{model}"] = Experiment(script, "faces", f"{flags} --lr {RATE[model]} --seed 1", 3 * steps)
+    for s in SEEDS:
+        experiment = Experiment(script, "faces", f"{flags} --lr {RATE[model]} --seed {s}", 3 * steps)
+        EXPERIMENTS[f"longer_{model}_seed{s}"] = experiment
 for s in SEEDS:
     flags, parent = "--steps 0 --r-lr 7e-4", f"faces_plain_seed{s}"
     EXPERIMENTS[f"faces_separate_seed{s}"] = Experiment("r_separate", "faces", flags, 2000, parent=parent)
