@@ -1,6 +1,6 @@
 """Every training run behind the manual's figures: its script, its flags and the steps at which it is scored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 QUICK = "--quick --image-size 32"  # width 32, 128 noise components, batch 16
@@ -96,9 +96,10 @@ EXPERIMENTS["faces_lis1_seed1"].earlier_stages = (0,)
 flags = f"{FACES} --n-lis 1 --lr 2e-3 --lr-drop-step 2400 --seed 0"
 EXPERIMENTS["search_lis1_dropped"] = Experiment("glis", "faces", flags, UPDATES)
 EXPERIMENTS["faces_real"] = Experiment("real", "faces", "--image-size 32 --crop 160", 0)
-EXPERIMENTS["faces_minimal"] = Experiment(
-    "minimal/glis", "faces", "--n-lis 1 --width 32 --z-dim 128 --batch-size 16", UPDATES
-)
+for name, n in ("faces_minimal", 1), ("faces_minimal_plain", 0):
+    flags = f"--n-lis {n} --width 32 --z-dim 128 --batch-size 16"
+    EXPERIMENTS[name] = Experiment("minimal/glis", "faces", flags, UPDATES)
+EXPERIMENTS["uncropped_real"] = Experiment("real", "faces", "--image-size 32", 0)
 
 # ---- An early and a late reverser ----
 
@@ -128,6 +129,9 @@ EXPERIMENTS |= {
     "paper_wide": Experiment("glis", "faces", f"{WIDE} --recipe paper", 2000),
     "paper_iterative": Experiment("r_iterative", "faces", f"{FACES} --lr 5e-4 --seed 1 --recipe paper", 1440),
 }
+for name in "paper_cifar", "paper_iterative":  # at half the rate, G learns as fast as in the steady recipe
+    experiment = EXPERIMENTS[name]
+    EXPERIMENTS[f"{name}_halved"] = replace(experiment, flags=experiment.flags.replace("5e-4", "2.5e-4"))
 
 # ---- Small collections ----
 
@@ -146,16 +150,21 @@ EXPERIMENTS |= {
 
 # ---- Digits: the controls, with the settings of minimal/, and then the demos ----
 
-DIGIT_MAPPING_RATES = ("5e-4", "1e-3")
+DIGIT_RATES = ("5e-4", "1e-3", "2e-3", "4e-3")
+DIGIT_SEARCH = {  # each model's experiments, by rate
+    "plain": {rate: f"digits_lis0_{rate}" for rate in DIGIT_RATES} | {"1e-3": "digits_lis0"},
+    "lis1": {rate: f"digits_lis1_{rate}" for rate in DIGIT_RATES} | {"1e-3": "digits_lis1"},
+    "mapping": {rate: f"digits_mapping_{rate}" for rate in DIGIT_RATES},
+}
 PLAIN = "--augment off --lr 1e-3 --lr-drop-step 100000"
 for s in SEEDS:
     flags = f"{PLAIN} --seed {s}"
-    for n in 0, 1, 3:
-        experiment = Experiment("glis", "digits", f"{flags} --n-lis {n}", 2000, truncated=n == 0)
-        EXPERIMENTS[f"digits_lis{n}_seed{s}"] = experiment
-    for rate in DIGIT_MAPPING_RATES:
-        experiment = Experiment("benchmarks/mapping", "digits", f"{flags.replace('1e-3', rate)} --n-lis 1", 2000)
-        EXPERIMENTS[f"digits_mapping_{rate}_seed{s}"] = experiment
+    for model, names in DIGIT_SEARCH.items():
+        for rate, name in names.items():
+            settings = f"{flags.replace('1e-3', rate)} --n-lis {0 if model == 'plain' else 1}"
+            EXPERIMENTS[f"{name}_seed{s}"] = Experiment(MODELS[model][0], "digits", settings, 2000)
+    EXPERIMENTS[f"digits_lis0_seed{s}"].truncated = True
+    EXPERIMENTS[f"digits_lis3_seed{s}"] = Experiment("glis", "digits", f"{flags} --n-lis 3", 2000)
     parent = f"digits_lis0_seed{s}"
     EXPERIMENTS[f"digits_separate_seed{s}"] = Experiment("r_separate", "digits", "--steps 0", 1500, parent=parent)
     EXPERIMENTS[f"digits_iterative_seed{s}"] = Experiment("r_iterative", "digits", flags, 720)

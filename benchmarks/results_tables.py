@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from experiments import DCGAN_RATES, DIGIT_MAPPING_RATES, QUICK_STEPS, SEARCHED, SMALL_SETS, TRUNCATION, UPDATES
+from experiments import DCGAN_RATES, DIGIT_SEARCH, QUICK_STEPS, SEARCHED, SMALL_SETS, TRUNCATION, UPDATES
 from records import LAST, read_records
 from timing import as_text, read_figures
 
@@ -85,7 +85,14 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("Repaired by an R of 50,000 steps", "separate_long"),
         ],
     ),
-    "minimal": (BROKEN | DISTANCES, [Row("`minimal/glis.py`", "faces_minimal")]),
+    "minimal": (
+        BROKEN | DISTANCES,
+        [
+            Row("Real images", "uncropped_real"),
+            Row("`--n-lis 0`", "faces_minimal_plain"),
+            Row("`--n-lis 1`", "faces_minimal"),
+        ],
+    ),
     "digits": (
         DIGITS,
         [
@@ -94,7 +101,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row(TRUNCATED, "digits_lis0", truncation=TRUNCATION),
             Row("G-LIS, one module", "digits_lis1"),
             Row("G-LIS, three modules", "digits_lis3"),
-            *[Row(f"Mapping network, `--lr {rate}`", f"digits_mapping_{rate}") for rate in DIGIT_MAPPING_RATES],
+            Row("Mapping network", "digits_mapping_1e-3"),
             Row("R-separate", "digits_separate"),
             Row("R-iterative", "digits_iterative"),
         ],
@@ -112,8 +119,10 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
         [
             Row("Photographs, one module, batch 32, `--lr 5e-4`: steady", "cifar_lis1_seed1"),
             Row("the paper's", "paper_cifar"),
+            Row("the paper's, at half the rate", "paper_cifar_halved"),
             Row("Faces, R-iterative: steady", "faces_iterative_seed1"),
             Row("the paper's", "paper_iterative"),
+            Row("the paper's, at half the rate", "paper_iterative_halved"),
             Row("Faces, the paper's width, batch, rate and three modules: steady", "wide"),
             Row("the paper's", "paper_wide"),
         ],
@@ -159,6 +168,15 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
 SEARCH = {(model, rate): Row("", f"search_{model}_{rate}") for model, rates in SEARCHED.items() for rate in rates}
 SEARCH["dropped", "2e-3"] = Row("", "search_lis1_dropped")
 
+# Tables with a row for each model and a column for each rate: a cell's metrics with their decimals, and the cells.
+SEARCHES: dict[str, tuple[dict[str, int], dict[tuple[str, str], Row]]] = {
+    "search": ({"frechet_distance": 0, "kid": 1, "broken": 1}, SEARCH),
+    "digit_search": (
+        {"broken": 1, "rarest": 1},
+        {(model, rate): Row("", name) for model, names in DIGIT_SEARCH.items() for rate, name in names.items()},
+    ),
+}
+
 
 def cell(values: list[float], decimals: int) -> str:
     """The mean, and the standard deviation if the seeds differ."""
@@ -177,21 +195,21 @@ def score_table(table: str, records: dict[str, Any]) -> list[list[str]]:
             found = [scores | {"time": np.median(times[row.label]["values"])} for scores in found]
         cells = [cell([s[metric] for s in found if metric in s], decimals) for metric, (_, decimals) in columns.items()]
         lines.append([row.label, "" if row.experiment.endswith("_real") else str(len(found)), *cells])
-    return lines
+    has_one_seed = all(line[1] in ("", "1") for line in lines[1:])
+    return [[line[0], *line[2:]] for line in lines] if has_one_seed else lines
 
 
-def search_table(records: dict[str, Any]) -> list[list[str]]:
-    """A row for each model and a column for each rate."""
+def search_table(table: str, records: dict[str, Any]) -> list[list[str]]:
+    shown, cells = SEARCHES[table]
 
     def scores_at(model: str, rate: str) -> str:
-        if (model, rate) not in SEARCH:
+        if (model, rate) not in cells:
             return ""
-        found = SEARCH[model, rate].scores(records)
-        shown = {"frechet_distance": 0, "kid": 1, "broken": 1}
+        found = cells[model, rate].scores(records)
         return " / ".join(cell([s[metric] for s in found], decimals) for metric, decimals in shown.items())
 
-    rates = sorted({rate for _, rate in SEARCH}, key=float)
-    models = dict.fromkeys(model for model, _ in SEARCH)
+    rates = sorted({rate for _, rate in cells}, key=float)
+    models = dict.fromkeys(model for model, _ in cells)
     return [["", *rates], *([NAMES[model], *(scores_at(model, rate) for rate in rates)] for model in models)]
 
 
@@ -209,7 +227,7 @@ def with_tables(page: str) -> str:
         if kind == "timing":
             lines = timing_table(name)
         else:
-            lines = search_table(records) if name == "search" else score_table(name, records)
+            lines = search_table(name, records) if name in SEARCHES else score_table(name, records)
         head, *body = (f"| {' | '.join(cells)} |" for cells in lines)
         return "\n".join([f"<!-- {kind}: {name} -->", head, "|---|" + "--:|" * (len(lines[0]) - 1), *body, match[3]])
 

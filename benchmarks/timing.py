@@ -35,10 +35,10 @@ def peak_gigabytes() -> float:
 
 
 def as_text(figure: dict[str, Any]) -> str:
-    """The median of the rounds, with the quartiles if there were several."""
+    """The median of the rounds, with the quartiles if there were four or more."""
     quartiles = np.percentile(figure["values"], [25, 50, 75])
     low, median, high = (f"{value:,.{figure['decimals']}f}" for value in quartiles)
-    return f"{median} {figure['unit']}".strip() + (f" ({low} to {high})" if len(figure["values"]) > 1 else "")
+    return f"{median} {figure['unit']}".strip() + (f" ({low} to {high})" if len(figure["values"]) >= 4 else "")
 
 
 class Report:

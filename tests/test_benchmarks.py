@@ -119,7 +119,7 @@ def test_a_timing_is_kept_only_when_asked_and_only_of_the_defaults(monkeypatch):
     monkeypatch.setattr(timing, "TIMINGS", Path("timings"))
     for record, expected in (False, "not measured"), (True, "2.0 s (1.5 to 3.0)"):
         report = timing.Report("host", host.Args(record=record))
-        report.add("A step", [4, 1, 2], "s", 1)
+        report.add("A step", [4, 1, 2, 1.5, 3], "s", 1)
         report.close()
         assert results_tables.timing_table("host")[1][1] == expected
     with pytest.raises(SystemExit, match="--record takes no other flag"):

@@ -8,7 +8,7 @@ import results
 import torch
 import tyro
 from helpers import ROOT, Recorder, import_file, randomise
-from results_tables import SEARCH, TABLES
+from results_tables import SEARCHES, TABLES
 from timing import TIMINGS
 
 import glis
@@ -68,9 +68,10 @@ def test_links_lead_somewhere_and_tables_match_the_records(page):
 def test_every_experiment_has_a_record_and_every_score_is_in_a_table():
     records, manual = results.read_records(), "".join(page.read_text("utf-8") for page in PAGES)
     assert records.keys() == results.EXPERIMENTS.keys()
-    assert set(re.findall(r"<!-- table: (\w+)", manual)) == {*TABLES, "search"}
+    assert set(re.findall(r"<!-- table: (\w+)", manual)) == {*TABLES, *SEARCHES}
     assert set(re.findall(r"<!-- timing: (\w+)", manual)) | {"race"} == {path.stem for path in TIMINGS.iterdir()}
-    rows = [*SEARCH.values(), *(row for _, rows in TABLES.values() for row in rows)]
+    rows = [row for _, rows in TABLES.values() for row in rows]
+    rows += [row for _, cells in SEARCHES.values() for row in cells.values()]
     shown = [scores for row in rows for scores in row.scores(records)]
     assert [name for name, record in records.items() if any(row not in shown for row in record["rows"])] == []
 
