@@ -150,7 +150,7 @@ EXPERIMENTS |= {
 
 # ---- Digits: the controls, with the settings of minimal/, and then the demos ----
 
-DIGIT_RATES = ("5e-4", "1e-3", "2e-3", "4e-3")
+DIGIT_RATES = ("5e-4", "1e-3", "2e-3", "4e-3", "8e-3")
 DIGIT_SEARCH = {  # each model's experiments, by rate
     "plain": {rate: f"digits_lis0_{rate}" for rate in DIGIT_RATES} | {"1e-3": "digits_lis0"},
     "lis1": {rate: f"digits_lis1_{rate}" for rate in DIGIT_RATES} | {"1e-3": "digits_lis1"},
