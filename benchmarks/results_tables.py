@@ -172,7 +172,7 @@ SEARCH["dropped", "2e-3"] = Row("", "search_lis1_dropped")
 SEARCHES: dict[str, tuple[dict[str, int], dict[tuple[str, str], Row]]] = {
     "search": ({"frechet_distance": 0, "kid": 1, "broken": 1}, SEARCH),
     "digit_search": (
-        {"broken": 1, "rarest": 1},
+        {"broken": 1},
         {(model, rate): Row("", name) for model, names in DIGIT_SEARCH.items() for rate, name in names.items()},
     ),
 }
@@ -183,7 +183,7 @@ def cell(values: list[float], decimals: int) -> str:
     if not values:
         return "not measured"
     spread = f" ± {np.std(values, ddof=1):.{decimals}f}" if len(set(values)) > 1 else ""
-    return f"{np.mean(values):,.{decimals}f}{spread}"
+    return f"{np.mean(values):z,.{decimals}f}{spread}"
 
 
 def score_table(table: str, records: dict[str, Any]) -> list[list[str]]:
