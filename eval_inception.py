@@ -34,6 +34,7 @@ import math
 import os
 import re
 import shutil
+import signal
 import sys
 import tarfile
 import tempfile
@@ -44,11 +45,10 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
-from http.client import HTTPException
 from importlib.util import find_spec
 from itertools import cycle, pairwise
 from pathlib import Path
@@ -56,9 +56,10 @@ from typing import Annotated, Any, BinaryIO
 
 import numpy as np
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 import tyro
-from PIL import Image, ImageDraw, ImageFont, ImageOps
+from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
 from torch import Tensor, nn
 from torchvision.datasets import CIFAR10
 from torchvision.models import Inception3
@@ -312,8 +313,7 @@ def score_run(scorer: Scorer, run: Run, run_dir: Path) -> list[dict[str, Any]]:
             title = f"The {len(worst)} of {len(z):,} samples farthest from any real image at stage 0, at every stage"
             picture = sheet(title, np.stack([run.pixels(worst, m) for m in stages]), rows=labels)
             try:
-                with written_whole(run_dir / "figures" / f"errors{truncation_suffix(args)}.png") as file:
-                    picture.save(file, "PNG")
+                save_picture(run_dir / "figures" / f"errors{truncation_suffix(args)}.png", picture)
             except OSError as error:  # someone else's run: still worth scoring
                 warn(f"no picture for {run_dir}: {error}")
     return rows
@@ -448,6 +448,12 @@ def check_args(args: Args) -> None:
     )
     require(not args.real or not is_run(args.real), f"--real {args.real} is a run; name its images")
     require(not args.out or not Path(args.out).is_dir(), f"--out {args.out} is a folder; name a file")
+    if args.feature_size != Args.feature_size and args.features == "inception":
+        warn("--feature-size is ignored: Inception always sees 299 px")
+    if args.seed is not None and not any(map(is_run, args.sources)):
+        warn("--seed is ignored: it draws a run's noise, and no source is a run")
+    if args.crop is not None and args.real is None and not any(map(is_run, args.sources)):
+        warn("--crop is ignored: it crops the images of --real")
 
 
 def is_run(source: str) -> bool:
@@ -482,6 +488,11 @@ def fill_in(args: Args, runs: list[Run]) -> None:
         args.out = os.path.join(place, f"scores{truncation_suffix(args)}.json")
     folder = next(parent for parent in Path(args.out).absolute().parents if parent.exists())
     require(folder.is_dir() and os.access(folder, os.W_OK), f"cannot write {args.out}; name another file with --out")
+    if os.path.isfile(args.out):
+        with open(args.out, "rb") as file:
+            start = file.read(4096)
+        is_ours = b'"network_checksum"' in start
+        require(is_ours or not start, f"{args.out} holds something other than scores; name another file with --out")
     require(args.real or args.features == "inception", "--features gives no Inception Score, so it needs --real")
     require(runs or args.truncation == 1, "--truncation scales a run's noise, and no source is a run")
 
@@ -513,7 +524,7 @@ def own_size(source: str) -> tuple[int, ...]:
     if source in PRESETS:
         return PRESETS[source]["image_size"]
     sizes = []
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+    with stop_requests(at_once=True), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
             names, open_image = open_images(source, [Path(source)], Path(scratch))
         except Exception as error:
@@ -1006,7 +1017,7 @@ def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> Non
                 digest.update(chunk)
                 progress.show(file.tell())
             require(digest.hexdigest() == checksum, "wrong checksum: an error page or a cut-off transfer")
-    except (OSError, HTTPException, UserError) as error:
+    except Exception as error:  # the disk, the socket and HTTP each have their own kinds
         remedy = f"Fetch it by hand ({algorithm.upper()} {checksum}) and put it at {path}"
         raise UserError(f"could not download {url} ({error}).\n{remedy}") from error
 
@@ -1078,7 +1089,9 @@ def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
 
 
 def files_only(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
-    """The data filter refuses to write outside the folder, but links can fool it (CVE-2025-4517), so leave them out."""
+    """The data filter refuses to write outside the folder, but links can fool it (CVE-2025-4517), so make none."""
+    if (member.islnk() or member.issym()) and not Path(folder, member.name).exists():
+        member.type, member.size = tarfile.REGTYPE, 0  # an empty file in its place is reported as skipped
     return tarfile.data_filter(member, folder) if member.isfile() else None
 
 
@@ -1091,8 +1104,7 @@ def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
         return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
     if source.suffix.lower() == ".npz":  # unpacked, its arrays can be mapped instead of loaded
-        with zipfile.ZipFile(source) as archive:
-            archive.extractall(scratch)
+        shutil.unpack_archive(source, scratch, "zip")
     arrays = [np.load(file, mmap_mode="r") for file in sorted(scratch.glob("*.npy")) or [source]]
     stacks = [a for a in arrays if a.ndim > 2 and min(a.shape[1:3]) > 4]  # not labels, NCHW or a lone image
     usable = [a for a in stacks if a.dtype == np.uint8 and a.shape[3:] in [(), (1,), (3,), (4,)]]
@@ -1152,6 +1164,7 @@ def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.
     scale = min(image.height / size[0], image.width / size[1], (crop or math.inf) / max(size))
     height, width = (max(round(side * scale), 1) for side in size)
     left, top = (image.width - width) // 2, (image.height - height) // 2
+    image.info["share_kept"] = width * height / (image.width * image.height)
     image = image.crop((left, top, left + width, top + height)).convert("RGB")
     return image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
 
@@ -1161,14 +1174,17 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
     needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free  # some mounts always say 0
     require(not 0 < free <= needed, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
     skipped: list[str] = []
+    shares: list[float] = []  # of each picture, what its crop keeps
 
     def decode(name: Any) -> bytes:
         try:
-            return load(name).tobytes()
+            image = load(name)
+            shares.append(image.info.get("share_kept", 1))
+            return image.tobytes()
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
             if isinstance(error, MemoryError) or getattr(error, "errno", None):  # the machine failed, not the picture
                 raise UserError(f"reading {name!r} failed ({error}); mend that or remove it, and try again") from error
-            reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
+            reason = "empty, a link or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
             skipped.append(f"skipped {name!r}: {reason}\n")
             return b""
 
@@ -1183,8 +1199,10 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
                 count += bool(pixels)  # a skipped file gives no bytes
                 progress.show(done, f"{count} readable")
         require(count, f"it has 0 readable images; {''.join(skipped[:1]).strip()}")
-        skipped = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
-        cache.with_suffix(".skipped").write_text("".join(skipped), "utf-8", "backslashreplace")
+        report = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
+        if (share := np.median(shares)) < 0.5:
+            report.append(f"warning: the crop keeps {share:.0%} of a typical picture; see --image-size H W, --crop\n")
+        cache.with_suffix(".skipped").write_text("".join(report), "utf-8", "backslashreplace")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
 
@@ -1200,7 +1218,10 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
     if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+        with (
+            stop_requests(at_once=True),
+            tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch,
+        ):
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
@@ -1215,9 +1236,11 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
         say(report.read_text("utf-8"), end="", stream=sys.stderr)
     some = data[:: math.ceil(len(data) / 100)]
     darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
-    if brightest - darkest <= 64:
-        cause = "16-bit files that hold 12-bit data look like this; stretch them to the full range"
-        warn(f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255. {cause}")
+    blank = f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255"
+    if brightest <= 64:
+        warn(f"{blank}. 16-bit files that hold 12-bit data look like this; stretch them to the full range")
+    elif brightest - darkest <= 16:
+        warn(f"{blank}. Transparency becomes white, so give white shapes a background" if brightest > 250 else blank)
     return data
 
 
@@ -1230,6 +1253,9 @@ def decoding_error(dataset: str, sources: list[Path], error: Exception) -> UserE
 
 
 # ---- Errors, progress and safe files ----
+
+OTHER_SIGNALS = ("SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGBREAK")
+SIGNATURE = "Drawn by a script for arXiv:1707.00768"  # in the header of every picture that we write
 
 
 class UserError(ValueError):
@@ -1316,6 +1342,44 @@ def replace_patiently(source: Path, target: Path) -> None:
 
 
 @contextmanager
+def stop_requests(at_once: bool = False) -> Iterator[Callable[[], bool]]:
+    """Turn a signal to stop into a question (has any process been told to?) or, at once, into a clean exit."""
+    received: list[int] = []
+
+    def told_to_stop() -> bool:
+        votes = torch.tensor(len(received))  # on the CPU, so that asking does not wait for the GPU
+        if WORLD_SIZE > 1:
+            dist.all_reduce(votes)
+        return bool(votes)
+
+    others = [getattr(signal, name) for name in OTHER_SIGNALS if hasattr(signal, name)]
+    fatal = [number for number in others if signal.getsignal(number) == signal.SIG_DFL]  # nohup ignores SIGHUP
+    in_main_thread = threading.current_thread() is threading.main_thread()  # no other may handle signals
+    with ExitStack() as stack:
+        for number in [signal.SIGINT, signal.SIGTERM, *fatal] if in_main_thread else []:
+            previous = signal.signal(number, signal.default_int_handler if at_once else lambda *_: received.append(1))
+            stack.callback(signal.signal, number, previous or signal.SIG_DFL)
+        yield told_to_stop
+
+
+def make_room(path: Path, sign: str = SIGNATURE) -> Path:
+    """Free a path in a run folder. A file that lacks our sign may be the user's, so it is moved, not deleted."""
+    if path.is_file() and sign.encode() not in (content := path.read_bytes()):
+        run_dir = path.parent if path.with_name("checkpoint.pt").exists() else path.parent.parent
+        os.renames(path, aside := run_dir / "set_aside" / f"{hashlib.sha256(content).hexdigest()[:16]}_{path.name}")
+        say(f"To make room, {path} is now {aside}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    return path
+
+
+def save_picture(path: Path, picture: Image.Image, **options: Any) -> None:
+    text = PngImagePlugin.PngInfo()
+    text.add_text("Comment", SIGNATURE)
+    picture.save(make_room(path), pnginfo=text, comment=SIGNATURE, **options)  # `comment` is for a GIF
+
+
+@contextmanager
 def written_whole(path: Path) -> Iterator[BinaryIO]:
     """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -1327,7 +1391,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
             replace_patiently(temporary, path)
-        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
+        for leftover in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):  # of killed runs
             with suppress(OSError):
                 leftover.unlink()
     finally:

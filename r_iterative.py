@@ -336,6 +336,7 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
     data = images_to_train_on(args, resumed)
 
     with Logbook(args, parts, device, resumed, len(data)) as logbook:
+        logbook.show_real(data)
         for step in logbook.steps_until(args.steps):  # from 1, or from where the run had stopped
             lr = set_learning_rate([opt_d, opt_r], scheduled_rate(args, step), step)
             set_learning_rate([opt_g], generator_rate(args, step), step)
@@ -483,12 +484,10 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
 from datetime import datetime, timedelta
-from functools import partial
-from http.client import HTTPException
 from pathlib import Path
 
 import torch.distributed as dist
-from PIL import Image, ImageDraw, ImageFont, ImageOps
+from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
 from torchvision.datasets import CIFAR10
 
 from torch.utils.tensorboard import SummaryWriter  # isort: skip (before torchvision, it can crash beside TensorFlow)
@@ -563,11 +562,8 @@ def in_use(entries: dict[str, Any], args: Args, step: int) -> dict[str, Any]:
 
 
 class Draw:
-    """All of a step's randomness, derived from the seed and the step number.
-
-    So a continued run repeats an unbroken one, and every process flips the same coins and takes its own
-    share of the same global batch.
-    """
+    """All of a step's randomness, from the seed and the step number, so a continued run repeats an unbroken one.
+    Every process flips the same coins, and takes its own share of the same batch."""
 
     def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
         self.data, self.args, self.device = data, args, device
@@ -589,10 +585,10 @@ class Draw:
         return self.send(batch).permute(0, 3, 1, 2) / 255
 
     def changes(self) -> tuple[Tensor, Tensor]:
-        """For `augment`: the chosen images, and seven numbers for each image. Choosing all at once can silence D."""
+        """For `augment`: which images get the strong changes, and seven random numbers for each image."""
         passes = self.step * self.args.batch_size / len(self.data)
         uniform = self.send(self.rng.random((8, self.args.batch_size, 1, 1, 1), np.float32)[:, RANK::WORLD_SIZE])
-        return uniform[0] < passes / 100, 2 * uniform[1:] - 1
+        return uniform[0] < passes / 100, 2 * uniform[1:] - 1  # few at first, or D may never get past guessing
 
     def send(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.ascontiguousarray(array))
@@ -626,6 +622,7 @@ class Logbook:
         self.resumed, self.run_dir = resumed, Path(str(args.run_dir))
         self.step = self.first_step = steps_done(args, resumed)
         self.history: list[dict[str, Tensor]] = []  # the losses since the curves' last point
+        self.times: list[float] = []  # at which the latest steps ended
         self.health = Health()
         self.note = ""  # on the progress line
         self.interrupted = False
@@ -635,8 +632,7 @@ class Logbook:
             self.told_to_stop = stack.enter_context(stop_requests())
             if RANK == 0:
                 stack.enter_context(locked(self.run_dir, self.resumed.get("step")))
-                if self.resumed:
-                    self.take_up()
+                self.take_up()
             if RANK == 0 and (self.step < last_step(self.args) or not self.resumed):
                 hardware = f"{self.device} in {'bf16' if self.parts['discriminator'].dtype else 'fp32'}"
                 self.writer = stack.enter_context(open_run(self.args, self.parts, self.step, hardware, self.n_images))
@@ -668,11 +664,22 @@ class Logbook:
                 setattr(args, name, saved[name])
             else:
                 say(f"{flag_of(name)} changes from {saved[name]} to {getattr(args, name)}")
-        if args.init_from:
-            warn(f"--init-from is ignored: {self.run_dir} continues from its own checkpoint")
         at_risk = changed or not (self.run_dir / "checkpoints").exists()
-        if args.keep and at_risk and not finished and self.resumed["step"] > 0:
+        if args.keep and at_risk and not finished and self.resumed.get("step"):
             keep_checkpoint(self.run_dir, self.resumed["step"])
+
+    def show_real(self, data: np.ndarray) -> None:
+        """Write 64 of the training images as they were prepared, and say what else is done to them."""
+        args, path = self.args, self.run_dir / "real.png"
+        if RANK == 0 and len(data) > 0:
+            say(f"Augmentation is {args.augment}; --augment {'off' if args.augment == 'on' else 'on'} switches it")
+            pixels = data[np.resize(np.random.default_rng(0).permutation(len(data)), (8, 8))]
+            if args.flip:
+                say("Half of the images are mirrored; --no-flip stops that")
+                pixels[:, 4:] = pixels[:, 4:, :, ::-1]
+            save_picture(path, picture := sheet("Training images, as prepared", pixels))
+            self.writer.add_image("pictures/real", np.array(picture), self.step + 1, dataformats="HWC")
+            say(f"See what it learns from: {path}")
 
     def steps_until(self, last: int) -> Iterator[int]:
         """The steps still to do. They end early, just after a save, if the run is told to stop."""
@@ -690,15 +697,14 @@ class Logbook:
 
     def record(self, step: int, losses: dict[str, Any], lr: float) -> None:
         """Take note of a finished step. `losses` holds tensors or numbers, and each gets a curve."""
-        as_tensor = partial(torch.as_tensor, dtype=torch.float32, device=self.device)
-        self.history.append({name: as_tensor(loss).detach() for name, loss in losses.items()})
+        tensors = {name: torch.as_tensor(x, dtype=torch.float32, device=self.device) for name, x in losses.items()}
+        self.history.append({name: tensor.detach() for name, tensor in tensors.items()})
         self.interrupted = self.told_to_stop()
         if step <= self.args.steps:  # while D trains
             self.health.watch(step, self.history[-1], self.d_gain, step * self.args.batch_size / max(self.n_images, 1))
-        if step == self.first_step + 5:  # the pace counts from here, as the first steps compile and tune
-            self.warm = time.monotonic()
-        if step == self.first_step + 25:
-            days = (time.monotonic() - self.warm) / 20 * (last_step(self.args) - step) / 86_400
+        self.times = [*self.times[-20:], time.monotonic()]
+        if step == self.first_step + 25:  # the median, as any early step may stop to compile or tune
+            days = np.median(np.diff(self.times)) * (last_step(self.args) - step) / 86_400
             if days > 1:
                 warn(f"this run will take about {days:.1f} days; for a first look, start a new one with --quick")
         if self.is_due(step, self.args.log_every):
@@ -808,9 +814,9 @@ def log_losses(writer: SummaryWriter, losses: dict[str, float], lr: float, speed
 
 
 @contextmanager
-def stop_requests() -> Iterator[Callable[[], bool]]:
-    """Turn a signal to stop into a question, asked after each step: has any process been told to stop?"""
-    received: list[bool] = []
+def stop_requests(at_once: bool = False) -> Iterator[Callable[[], bool]]:
+    """Turn a signal to stop into a question (has any process been told to?) or, at once, into a clean exit."""
+    received: list[int] = []
 
     def told_to_stop() -> bool:
         votes = torch.tensor(len(received))  # on the CPU, so that asking does not wait for the GPU
@@ -823,7 +829,7 @@ def stop_requests() -> Iterator[Callable[[], bool]]:
     in_main_thread = threading.current_thread() is threading.main_thread()  # no other may handle signals
     with ExitStack() as stack:
         for number in [signal.SIGINT, signal.SIGTERM, *fatal] if in_main_thread else []:
-            previous = signal.signal(number, lambda *_: received.append(True))
+            previous = signal.signal(number, signal.default_int_handler if at_once else lambda *_: received.append(1))
             stack.callback(signal.signal, number, previous or signal.SIG_DFL)
         yield told_to_stop
 
@@ -835,8 +841,6 @@ def open_run(args: Args, parts: dict[str, Any], step: int, hardware: str, n_imag
     source = f"{n_images:,} images from {args.dataset}" if n_images else "generated images"
     crop = f" from their central {args.crop}" if args.crop and n_images else ""
     say(f"{VARIANT} on {hardware}: {source}, {args.image_size[0]}x{args.image_size[1]} px{crop}")
-    if n_images:
-        say(f"Augmentation is {args.augment}; --augment {'off' if args.augment == 'on' else 'on'} switches it")
     say(f"Parameters: {', '.join(sizes)}\nRun folder: {args.run_dir}, from step {step}")
     if step == 0:  # from here on, --run-dir alone knows the settings
         save_checkpoint(Path(str(args.run_dir)), parts, args, step)
@@ -923,7 +927,7 @@ def use_fast_path(net: nn.Module, args: Args, device: torch.device) -> str:
     if args.compile:
         try:
             torch.compile(lambda x: x + 1)(torch.zeros(2, device=device))
-            for part in convolutional, *getattr(net, "lis", []):  # one by one, so that any depth uses the same graphs
+            for part in convolutional, *getattr(net, "lis", []):  # one by one, or each depth would need its graphs
                 part.forward = torch.compile(part.forward, dynamic=False)
         except Exception as error:  # a compiler or Triton is missing
             warn(f"training without --compile, which fails here: {str(error).strip().splitlines()[0][:200]}")
@@ -991,8 +995,7 @@ def load_training_images(args: Args) -> np.ndarray:
     if any(run_dir.is_relative_to(source.resolve()) for source in sources):  # it would train on its own pictures
         raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
     require(len(data) == from_first_process(len(data)), f"the machines' copies of {args.dataset} differ")
-    if len(data) < args.batch_size:
-        raise UserError(f"{args.dataset} has {len(data)} images, fewer than --batch-size {args.batch_size}")
+    require(len(data) >= args.batch_size, f"there are {len(data)} images, fewer than --batch-size {args.batch_size}")
     return data
 
 
@@ -1005,10 +1008,11 @@ def from_first_process(value: Any) -> Any:
     return box[0]
 
 
-# ---- Checkpoints ----
+# ---- Checkpoints and the run folder ----
 
 FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
 KEPT = "checkpoints/[0-9]*/checkpoint.pt"
+SIGNATURE = "Drawn by a script for arXiv:1707.00768"  # in the header of every picture that we write
 
 
 def run_folder(path: str | Path) -> str:
@@ -1174,8 +1178,7 @@ def stage_pixels(nets: dict[str, Any], z: Tensor, args: Args) -> tuple[np.ndarra
 def write_progress(nets: dict[str, Any], args: Args, device: torch.device, writer: SummaryWriter, step: int) -> None:
     pixels, labels = stage_pixels(nets, sample_noise(args.seed, 0, 16, args.z_dim, device), args)
     picture = sheet(f"Step {step}: the same noise in each column, a row per stage", pixels, rows=labels)
-    with written_whole(Path(writer.log_dir, "progress", f"{step:07d}.png")) as file:
-        picture.save(file, "PNG")
+    save_picture(Path(writer.log_dir, "progress", f"{step:07d}.png"), picture)
     writer.add_image("pictures/progress", np.array(picture), step, dataformats="HWC")
 
 
@@ -1183,33 +1186,31 @@ def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder
     def final(z: Tensor) -> np.ndarray:  # (rows, columns, z_dim) -> the last stage's images
         return to_pixels(render(nets, stage_noise(nets, z.flatten(0, 1), args)[-1]).unflatten(0, z.shape[:2]))
 
-    folder.mkdir(exist_ok=True)
     z = sample_noise(args.seed, 0, 65, args.z_dim, device)  # 64 for the grids, and one more to perturb
     pixels, labels = stage_pixels(nets, z[:30], args)
     chains = pixels.swapaxes(0, 1).reshape(10, -1, *pixels.shape[2:])  # 10 rows of 3 vectors with all their stages
     title = "Each group is one noise vector, from unmoved (left) to the last stage"
-    sheet(title, chains, labels).save(folder / "stages.png")
-    sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))).save(folder / "samples.png")
+    save_picture(folder / "stages.png", sheet(title, chains, labels))
+    save_picture(folder / "samples.png", sheet(f"Samples of stage {labels[-1]}", final(z[:64].view(8, 8, -1))))
     title = f"One vector plus standard normal noise, 64 times (stage {labels[-1]})"
-    sheet(title, final((z[0] + z[1:]).view(8, 8, -1))).save(folder / "perturbations.png")
+    save_picture(folder / "perturbations.png", sheet(title, final((z[0] + z[1:]).view(8, 8, -1))))
 
     title = f"From one vector to another (stage {labels[-1]})"
     lines = z[:8, None].lerp(z[8:16, None], torch.linspace(0, 1, 10, device=device)[:, None])
-    sheet(title, final(lines), ["start", *[""] * 8, "end"]).save(folder / "interpolations.png")
+    save_picture(folder / "interpolations.png", sheet(title, final(lines), ["start", *[""] * 8, "end"]))
     frames = [sheet(title, final(z[:8].lerp(z[8:16], t / 23).view(2, 4, -1))) for t in range(24)]
-    there_and_back = frames[1:] + frames[-2:0:-1]
-    frames[0].save(folder / "interpolation.gif", save_all=True, append_images=there_and_back, duration=80, loop=0)
+    there_and_back = dict(save_all=True, append_images=frames[1:] + frames[-2:0:-1], duration=80, loop=0)
+    save_picture(folder / "interpolation.gif", frames[0], **there_and_back)
 
 
 def write_samples(nets: dict[str, Any], args: Args, device: torch.device, folder: Path, count: int) -> None:
-    folder.mkdir(exist_ok=True)
     for stale in folder.glob("[0-9]" * 6 + ".png"):  # they may be of another step or seed
-        stale.unlink()
+        make_room(stale)
     progress = Progress("sampling", count)
     for start in range(0, count, 32):  # always whole batches, so that even rounding does not depend on the count
         z = stage_noise(nets, sample_noise(args.seed, start, 32, args.z_dim, device), args)[-1]
         for i, pixels in enumerate(to_pixels(render(nets, z))[: count - start], start):
-            Image.fromarray(pixels).save(folder / f"{i:06d}.png")
+            save_picture(folder / f"{i:06d}.png", Image.fromarray(pixels))
             progress.show(i + 1)
 
 
@@ -1228,12 +1229,16 @@ def log_noise(nets: dict[str, Any], args: Args, device: torch.device, writer: Su
 
 def sample(args: Args, checkpoint: dict[str, Any]) -> None:
     device, run_dir = pick_device(args.device), Path(str(args.run_dir))
+    folder, projector = run_dir / "samples", run_dir / "projector_config.pbtxt"
+    if any(folder.glob("[0-9]" * 6 + ".png")) and not projector.exists():  # every release's --sample leaves that file
+        raise UserError(f"{folder} holds your own pictures; move them, or sample a copy of checkpoint.pt elsewhere")
     nets = load_averaged(checkpoint, args, device)
-    write_samples(nets, args, device, run_dir / "samples", args.sample or 0)
-    write_figures(nets, args, device, run_dir / "figures")
+    make_room(projector, "noise_stage_")
     with SummaryWriter(str(run_dir)) as writer:
         log_noise(nets, args, device, writer, checkpoint["step"])
-    say(f"Wrote {args.sample} images to {run_dir / 'samples'} and the figures to {run_dir / 'figures'}")
+    write_samples(nets, args, device, folder, args.sample or 0)
+    write_figures(nets, args, device, run_dir / "figures")
+    say(f"Wrote {args.sample} images to {folder} and the figures to {run_dir / 'figures'}")
     say(f"Curves and noise vectors: {command_line('tensorboard', '--logdir', run_dir.as_posix())}")
 
 
@@ -1282,7 +1287,7 @@ def download(url: str, path: Path, checksum: str, algorithm: str = "md5") -> Non
                 digest.update(chunk)
                 progress.show(file.tell())
             require(digest.hexdigest() == checksum, "wrong checksum: an error page or a cut-off transfer")
-    except (OSError, HTTPException, UserError) as error:
+    except Exception as error:  # the disk, the socket and HTTP each have their own kinds
         remedy = f"Fetch it by hand ({algorithm.upper()} {checksum}) and put it at {path}"
         raise UserError(f"could not download {url} ({error}).\n{remedy}") from error
 
@@ -1354,7 +1359,9 @@ def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
 
 
 def files_only(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
-    """The data filter refuses to write outside the folder, but links can fool it (CVE-2025-4517), so leave them out."""
+    """The data filter refuses to write outside the folder, but links can fool it (CVE-2025-4517), so make none."""
+    if (member.islnk() or member.issym()) and not Path(folder, member.name).exists():
+        member.type, member.size = tarfile.REGTYPE, 0  # an empty file in its place is reported as skipped
     return tarfile.data_filter(member, folder) if member.isfile() else None
 
 
@@ -1367,8 +1374,7 @@ def open_array(dataset: str, source: Path, scratch: Path) -> np.ndarray:
         content = gzip.decompress(source.read_bytes()) if source.suffix == ".gz" else source.read_bytes()
         return np.frombuffer(content, np.uint8, offset=16).reshape(np.frombuffer(content, ">u4", 3, offset=4))
     if source.suffix.lower() == ".npz":  # unpacked, its arrays can be mapped instead of loaded
-        with zipfile.ZipFile(source) as archive:
-            archive.extractall(scratch)
+        shutil.unpack_archive(source, scratch, "zip")
     arrays = [np.load(file, mmap_mode="r") for file in sorted(scratch.glob("*.npy")) or [source]]
     stacks = [a for a in arrays if a.ndim > 2 and min(a.shape[1:3]) > 4]  # not labels, NCHW or a lone image
     usable = [a for a in stacks if a.dtype == np.uint8 and a.shape[3:] in [(), (1,), (3,), (4,)]]
@@ -1428,6 +1434,7 @@ def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.
     scale = min(image.height / size[0], image.width / size[1], (crop or math.inf) / max(size))
     height, width = (max(round(side * scale), 1) for side in size)
     left, top = (image.width - width) // 2, (image.height - height) // 2
+    image.info["share_kept"] = width * height / (image.width * image.height)
     image = image.crop((left, top, left + width, top + height)).convert("RGB")
     return image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
 
@@ -1437,14 +1444,17 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
     needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free  # some mounts always say 0
     require(not 0 < free <= needed, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
     skipped: list[str] = []
+    shares: list[float] = []  # of each picture, what its crop keeps
 
     def decode(name: Any) -> bytes:
         try:
-            return load(name).tobytes()
+            image = load(name)
+            shares.append(image.info.get("share_kept", 1))
+            return image.tobytes()
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
             if isinstance(error, MemoryError) or getattr(error, "errno", None):  # the machine failed, not the picture
                 raise UserError(f"reading {name!r} failed ({error}); mend that or remove it, and try again") from error
-            reason = "empty or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
+            reason = "empty, a link or not an image" if isinstance(error, Image.UnidentifiedImageError) else error
             skipped.append(f"skipped {name!r}: {reason}\n")
             return b""
 
@@ -1459,8 +1469,10 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
                 count += bool(pixels)  # a skipped file gives no bytes
                 progress.show(done, f"{count} readable")
         require(count, f"it has 0 readable images; {''.join(skipped[:1]).strip()}")
-        skipped = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
-        cache.with_suffix(".skipped").write_text("".join(skipped), "utf-8", "backslashreplace")
+        report = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
+        if (share := np.median(shares)) < 0.5:
+            report.append(f"warning: the crop keeps {share:.0%} of a typical picture; see --image-size H W, --crop\n")
+        cache.with_suffix(".skipped").write_text("".join(report), "utf-8", "backslashreplace")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
 
@@ -1476,7 +1488,10 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
     if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+        with (
+            stop_requests(at_once=True),
+            tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch,
+        ):
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
@@ -1491,9 +1506,11 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
         say(report.read_text("utf-8"), end="", stream=sys.stderr)
     some = data[:: math.ceil(len(data) / 100)]
     darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
-    if brightest - darkest <= 64:
-        cause = "16-bit files that hold 12-bit data look like this; stretch them to the full range"
-        warn(f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255. {cause}")
+    blank = f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255"
+    if brightest <= 64:
+        warn(f"{blank}. 16-bit files that hold 12-bit data look like this; stretch them to the full range")
+    elif brightest - darkest <= 16:
+        warn(f"{blank}. Transparency becomes white, so give white shapes a background" if brightest > 250 else blank)
     return data
 
 
@@ -1591,6 +1608,23 @@ def replace_patiently(source: Path, target: Path) -> None:
     os.replace(source, target)
 
 
+def make_room(path: Path, sign: str = SIGNATURE) -> Path:
+    """Free a path in a run folder. A file that lacks our sign may be the user's, so it is moved, not deleted."""
+    if path.is_file() and sign.encode() not in (content := path.read_bytes()):
+        run_dir = path.parent if path.with_name("checkpoint.pt").exists() else path.parent.parent
+        os.renames(path, aside := run_dir / "set_aside" / f"{hashlib.sha256(content).hexdigest()[:16]}_{path.name}")
+        say(f"To make room, {path} is now {aside}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    return path
+
+
+def save_picture(path: Path, picture: Image.Image, **options: Any) -> None:
+    text = PngImagePlugin.PngInfo()
+    text.add_text("Comment", SIGNATURE)
+    picture.save(make_room(path), pnginfo=text, comment=SIGNATURE, **options)  # `comment` is for a GIF
+
+
 @contextmanager
 def written_whole(path: Path) -> Iterator[BinaryIO]:
     """Write under another name, sync and rename: whatever happens, `path` is never half a file."""
@@ -1603,7 +1637,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):  # another run wrote the same file first, and swept ours away
             replace_patiently(temporary, path)
-        for leftover in path.parent.glob(f"{glob.escape(path.name)}.*.partial"):  # of killed runs
+        for leftover in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):  # of killed runs
             with suppress(OSError):
                 leftover.unlink()
     finally:
@@ -1672,11 +1706,27 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
         now = datetime.now().strftime("%Y%m%d-%H%M%S-%f")[:-3]
         args.run_dir = f"runs/{Path(args.dataset).stem}__{VARIANT}__{args.seed}__{now}"
     check_args(args, saved, bool(resumed))
+    warn_of_unused(args, Args(**preset | saved), bool(resumed))
     if initial and RANK == 0:
         usual = vars(Args(**preset))
         taken = [name for name in saved if usual[name] != saved[name] == getattr(args, name)]
         say(f"Inherited from {args.init_from}: " + ", ".join(f"{flag_of(name)} {saved[name]}" for name in taken))
     return args, resumed, initial
+
+
+def warn_of_unused(args: Args, defaults: Args, resuming: bool) -> None:
+    """Name the typed flags that this command has no use for."""
+    unused = {"init_from": f"{args.run_dir} has a checkpoint of its own"} if resuming else {}
+    if resuming or args.init_from or "width" in PRESETS.get(args.dataset, {}):
+        unused["quick"] = "a saved run and a small preset keep their own settings"
+    if getattr(args, "n_iterations", args.n_lis) == 0:
+        unused["lambda_r"] = "nothing moves the noise"
+    if args.sample or getattr(args, "invert", None):
+        used = {"run_dir", "data_dir", "device", "sample", "invert", "seed" if args.sample else "crop"}
+        unused = dict.fromkeys(vars(args).keys() - used, "this command does not train")
+    for name, value in vars(args).items():
+        if name in unused and value != getattr(defaults, name):
+            warn(f"{flag_of(name)} is ignored: {unused[name]}")
 
 
 def flag_of(name: str) -> str:
@@ -1694,16 +1744,16 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
             require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
     plan_levels(args.image_size, args.width)
     require(args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size}")
-    if args.sample and not resuming:
-        found = f", and {args.run_dir} has none" if args.run_dir else ""
-        raise UserError(f"--sample needs a --run-dir with a checkpoint.pt{found}")
+    found = f", and {args.run_dir} has none" if args.run_dir else ""
+    require(resuming or not args.sample, f"--sample needs a --run-dir with a checkpoint.pt{found}")
     run_dir = Path(str(args.run_dir)).resolve()
     require(not run_dir.is_file(), f"--run-dir {args.run_dir} is a file; name a folder")
     in_a_run = any((run_dir.parent.parent / name).exists() for name in ("checkpoint.pt", ".lock"))
     if in_a_run and run_dir.parent.name == "checkpoints" and not (args.sample or getattr(args, "invert", None)):
         raise UserError(f"{args.run_dir} is a kept checkpoint, which is never replaced; name it with --init-from")
-    if args.dataset and args.dataset not in PRESETS and run_dir.is_relative_to(Path(args.dataset).resolve()):
-        raise UserError(f"--run-dir {args.run_dir} lies inside the dataset, which is never written to; name another")
+    for name in "figures", "samples" if args.sample else "progress":
+        if os.path.isabs(args.dataset) and (run_dir / name).resolve().is_relative_to(Path(args.dataset).resolve()):
+            raise UserError(f"--run-dir {args.run_dir} would put its {name} inside the dataset; move one of the two")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -24,6 +24,7 @@ CENTRES = 2 * torch.stack([ANGLES.cos(), ANGLES.sin()], dim=1)
 SPREAD = 0.08  # a cluster's standard deviation
 ERROR = len(CENTRES)  # the label of a point that is in no cluster
 COLOURS = ["#56b4e9", "#009e73", "#e6b800", "#0055b2", "#b07be0", "#8a8a8a", "#e8112d"]
+FIGURE_SIZE = 3 * 376, 2 * 420
 LEGEND = """The real data is six small clusters.
 
 A noise point has the colour of the
@@ -122,7 +123,20 @@ def panel(title: str, points: Tensor, G: nn.Module, noise: bool) -> Image.Image:
     return image
 
 
+def is_our_figure(path: Path) -> bool:
+    try:
+        with Image.open(path) as image:
+            return image.size == FIGURE_SIZE
+    except OSError:
+        return False
+
+
 def main(args: Args) -> None:
+    out = args.out.expanduser()
+    animation = out.with_suffix(".gif")
+    for path in out, animation:
+        if path.exists() and path.stat().st_size > 0 and not is_our_figure(path):
+            raise SystemExit(f"error: {path} is some other file; name another with --out")
     random.seed(args.seed)
     torch.manual_seed(args.seed)
     torch.set_num_threads(1)  # more only slow such small networks down
@@ -132,7 +146,7 @@ def main(args: Args) -> None:
     z = torch.randn(20_000, 2)
     moved = move(lis, z)[-1]
 
-    figure = Image.new("RGB", (3 * 376, 2 * 420), "white")
+    figure = Image.new("RGB", FIGURE_SIZE, "white")
     figure.paste(panel("Plain GAN: its noise", z, plain, noise=True), (0, 0))
     ImageDraw.Draw(figure).text((400, 130), LEGEND, "black", ImageFont.load_default(19), spacing=8)
     figure.paste(panel("Plain GAN: its samples", z, plain, noise=False), (752, 0))
@@ -143,11 +157,9 @@ def main(args: Args) -> None:
         figure.paste(panel("LIS moves it off the seams", now, G, noise=True), (376, 420))
         figure.paste(panel("With LIS: its samples", now, G, noise=False), (752, 420))
         frames.append(figure.copy())
-    out = args.out.expanduser()
     out.parent.mkdir(parents=True, exist_ok=True)
     figure.save(out)
     pauses = [1000, *[120] * 8, 2500]
-    animation = out.with_suffix(".gif")
     frames[0].save(animation, append_images=frames[1:], save_all=True, duration=pauses, loop=0)
     print(f"Open {out}, or {animation}")
     print(f"Plain GAN: {verdict(plain(z))}")

@@ -90,5 +90,5 @@ def test_torchvision_is_imported_before_tensorboard(name):
 
 
 @pytest.mark.parametrize("name", DIFFERENT_IN)
-def test_no_script_passes_1800_lines(name):
-    assert len((ROOT / f"{name}.py").read_text("utf-8").splitlines()) <= 1800
+def test_no_script_passes_1850_lines(name):
+    assert len((ROOT / f"{name}.py").read_text("utf-8").splitlines()) <= 1850

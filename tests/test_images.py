@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 import tarfile
 import time
@@ -306,7 +307,7 @@ def test_a_cache_says_what_was_skipped_each_time(script, capsys):
     put("émpty.png", b"")
     for _ in range(2):
         load(script)
-        assert capsys.readouterr().err == "skipped 'émpty.png': empty or not an image\nskipped 1 of 2 files\n"
+        assert capsys.readouterr().err == "skipped 'émpty.png': empty, a link or not an image\nskipped 1 of 2 files\n"
 
 
 def test_a_mount_that_reports_no_free_space_holds_a_cache(script, monkeypatch):
@@ -321,7 +322,7 @@ def test_a_folder_of_shards_is_told_what_to_do(script):
         assert "holds .tar files" in message and "unpack" in message
 
 
-def test_only_a_tars_regular_files_are_unpacked(script):
+def test_a_tars_links_are_never_made_and_are_named(script, capsys):
     with tarfile.open("a.tar", "w") as archive:
         archive.add(put("a.png", flat(7)), "a.png")
         for name, kind in ("soft.png", tarfile.SYMTYPE), ("hard.png", tarfile.LNKTYPE):
@@ -329,4 +330,7 @@ def test_only_a_tars_regular_files_are_unpacked(script):
             link.type, link.linkname = kind, "a.png"
             archive.addfile(link)
     script.open_images("a.tar", [Path("a.tar")], Path("scratch"))
-    assert os.listdir("scratch") == ["a.png"]
+    assert not any(path.is_symlink() or path.stat().st_nlink > 1 for path in Path("scratch").iterdir())
+    assert len(load(script, "a.tar")) == 1
+    said = capsys.readouterr().err
+    assert "skipped 2 of 3" in said and re.findall(r"'(\w+).png': empty, a link", said) == ["hard", "soft"]

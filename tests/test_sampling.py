@@ -36,7 +36,7 @@ def test_figures_histograms_and_vectors(script):
     assert sorted(os.listdir("run/progress"))[:2] == ["0000010.png", "0000020.png"]
     stages, tags = range(2 if script is r_separate else 4), events().Tags()
     assert set(tags["histograms"]) == {f"component_{k}/stage_{m}" for k in range(6) for m in stages}
-    assert tags["images"] == ["pictures/progress"]
+    assert tags["images"] == ["pictures/real", "pictures/progress"]
     assert [np.loadtxt(path).shape for path in Path("run").rglob("tensors.tsv")] == [(1024, 8)] * len(stages)
     assert Path("run/projector_config.pbtxt").read_text().count("tensor_path") == len(stages)
 

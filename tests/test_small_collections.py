@@ -131,7 +131,7 @@ def test_a_run_of_days_says_so_once(script, seconds, warnings, capsys):
     logbook.told_to_stop, logbook.progress = lambda: False, script.Progress("step", args.steps)
     with pytest.MonkeyPatch.context() as patch:
         for step in range(1, 60):
-            patch.setattr(time, "monotonic", lambda step=step: 600 * (step > 1) + step * seconds)  # a slow first step
+            patch.setattr(time, "monotonic", lambda step=step: 600 * (step > 12) + step * seconds)  # one compiles
             logbook.record(step, {"g": 1.0}, 0.1)
     assert capsys.readouterr().err.count("1.5 days; for a first look, start a new one with --quick") == warnings
     assert not Path("run").exists()
