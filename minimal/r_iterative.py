@@ -4,15 +4,16 @@
 """R-iterative (Jung, arXiv:1707.00768, Algorithm 2): a reverser R improves an image's noise.
 
 With no flags it learns digits. Faces: --dataset FOLDER --width 32 --z-dim 256 --lr 5e-4
-For a cache, resuming, torchrun or bf16, use the top-level r_iterative.py.
-"""
+For a cache, resuming, torchrun or bf16, use the top-level r_iterative.py."""
 
 import copy
 import random
+import zipfile
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,19 +25,25 @@ from torchvision.utils import save_image
 
 from torch.utils.tensorboard import SummaryWriter  # isort: skip (if first, TensorFlow crashes it)
 
+CELEBA = [f"data/{at}img_align_celeba{kind}" for kind in (".zip", "") for at in ("", "celeba/")]
+SAVED = ["nothing"]  # so far, for Ctrl-C to name
+
 
 @dataclass
 class Args:
     n_iterations: int = 3  # trips through R and G after the first image
     lambda_r: float = 0.9  # on trip t, lambda_r^t of R's loss is the similarity constraint
     steps: int = 1500  # batches to train on
-    dataset: str = "digits"  # digits, drawn offline, or a folder of pictures
+    dataset: str = "digits"  # digits; celeba, with the paper's settings; a folder or a zip
     image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
     z_dim: int = 32  # components of a noise vector; the paper has 256
     width: int = 16  # filters in D's first layer; the paper has 64
     batch_size: int = 32  # images per batch
     lr: float = 1e-3  # learning rate; the paper's larger networks want 5e-5
-    seed: int = 1  # of the weights and the batches
+    seed: int = 1  # of the weights, the batches and the samples
+    crop: int = 0  # side of the centre crop, taken before resizing; 0 is the largest that fits
+    flip: bool = True  # mirror half of the pictures; digits never are
+    weights: str | None = None  # do not train: draw new pictures from this weights.pt
 
 
 def normalise(w: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
@@ -106,25 +113,31 @@ def encoder(channels: list[int], side: int, outputs: int) -> nn.Sequential:
     return net.extend([whole_map, nn.Flatten(), Affine(outputs)])
 
 
-def add_pictures(pixels: bytearray, path: Path, size: int, above: tuple[Path, ...] = ()) -> None:
+def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), crop: int = 0) -> None:
     """From any depth, upright and on white. Links are followed, but not in circles."""
-    if path.is_dir() and path.resolve() not in above:
-        for entry in sorted(path.iterdir()):
-            if not entry.name.startswith(".") and not entry.match("runs/minimal_*"):
-                add_pictures(pixels, entry, size, (*above, path.resolve()))
+    place = Path(str(path)).resolve()
+    if path.is_dir() and place not in above:
+        names = sorted(entry.name for entry in path.iterdir() if not entry.name.startswith("."))
+        if "checkpoint.pt" in names or "stages.png" in names or place.match("runs/minimal_*"):
+            return print(f"left out {str(path)!r}: a run's pictures are no data")
+        for name in names:
+            add_pictures(pixels, path / name, size, (*above, place), crop)
         return
     try:
-        image = ImageOps.exif_transpose(Image.open(path))
+        image = ImageOps.exif_transpose(Image.open(path.open("rb")))
         if image.mode[0] in "IF" or path.suffix.lower() not in Image.registered_extensions():
             raise ValueError("16-bit grey, float pixels or an unknown suffix")
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-        pixels += ImageOps.fit(image.convert("RGB"), (size, size)).tobytes()
+        x, y = (max(side - crop, 0) // 2 if crop else 0 for side in image.size)  # the margins
+        pixels += ImageOps.fit(ImageOps.crop(image, (x, y)).convert("RGB"), (size, size)).tobytes()
     except Exception as error:  # a damaged file can make a decoder raise nearly anything
-        print(f"left out {str(path)!r}: {error}")
+        return print(f"left out {str(path)!r}: {error}")
+    if (count := len(pixels) // (3 * size * size)) % 5000 == 0:
+        print(f"read {count:,} pictures")
 
 
-def load_images(dataset: str, size: int) -> Tensor:
-    """uint8 (N, 3, size, size): digits, or a folder's pictures."""
+def load_images(dataset: str, size: int, crop: int = 0) -> Tensor:
+    """uint8 (N, 3, size, size): digits, or the pictures of a folder or zip."""
     pixels = bytearray()
     if dataset == "digits":
         font = ImageFont.load_default(56)
@@ -134,11 +147,25 @@ def load_images(dataset: str, size: int) -> Tensor:
             ImageDraw.Draw(image).text((32, 32), str(i % 10), None, font, "mm", stroke_width=stroke)
             image = image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
             pixels += image.resize((size, size)).tobytes()
-    else:
-        add_pictures(pixels, Path(dataset).expanduser(), size)
+    elif (path := Path(dataset).expanduser()).exists():
+        source = zipfile.Path(path) if zipfile.is_zipfile(path) else path  # both walk alike
+        add_pictures(pixels, source, size, crop=crop)
     if not pixels:
-        raise SystemExit(f"error: --dataset {dataset} is not a folder with readable pictures")
-    return torch.frombuffer(pixels, dtype=torch.uint8).view(-1, size, size, 3).permute(0, 3, 1, 2)
+        hint = "; put img_align_celeba.zip from CelebA's site in data/" * ("celeba" in dataset)
+        raise SystemExit(f"error: --dataset {dataset} is not a folder with readable pictures{hint}")
+    images = torch.frombuffer(pixels, dtype=torch.uint8).view(-1, size, size, 3)
+    return images.permute(0, 3, 1, 2)
+
+
+def show_real(folder: str, data: Tensor, flip: bool) -> None:
+    x = data[:: 1 + len(data) // 64] / 255
+    if (x.amax((1, 2, 3)) - x.amin((1, 2, 3))).median() < 0.07:
+        cause = "transparency becomes white" if x.mean() > 0.9 else "stretch their contrast"
+        print(f"warning: the pictures are nearly blank; {cause}")
+    if flip:
+        print("Half of the pictures are mirrored; --no-flip stops that")
+    save_image(x, f"{folder}/real.png")
+    print(f"{len(data)} images, prepared as in {folder}/real.png. Watch stages.png beside it")
 
 
 def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
@@ -158,16 +185,27 @@ def save(folder: str, weights: dict, stages: list[Tensor]) -> None:
     torch.save(weights, f"{folder}/weights.partial")  # so that Ctrl-C never leaves half a file
     Path(folder, "weights.partial").replace(f"{folder}/weights.pt")
     save_image(torch.cat(stages), f"{folder}/stages.png", nrow=len(stages[0]))
+    SAVED[0] = f"{folder}/weights.pt and stages.png"
+
+
+def load_weights(path: str, **nets: nn.Module) -> None:
+    try:
+        saved = torch.load(Path(path).expanduser(), map_location="cpu")
+        for name, net in nets.items():
+            net.load_state_dict(saved.get(name, saved))  # G-LIS saves G alone
+    except Exception as error:  # torch has many kinds
+        remedy = "Use its script, with the --image-size, --z-dim, --width and any --n-lis it had"
+        raise SystemExit(f"error: {path} does not fit: {repr(error)[-200:]}\n{remedy}") from None
 
 
 def train(args: Args) -> None:
     random.seed(args.seed)
-    torch.manual_seed(args.seed)
-    device = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    torch.manual_seed(args.seed + bool(args.weights))  # saved weights get new noise
+    without_cuda = "mps" if torch.mps.is_available() else "cpu"
+    device = "cuda" if torch.cuda.is_available() else without_cuda
     levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px
     side = args.image_size // 2**levels
     channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
-    data = load_images(args.dataset, side * 2**levels).to(device)
     G = decoder(channels, side, args.z_dim).to(device)
     D = encoder(channels, side, 1).to(device)  # one logit, positive for "real"
     R = encoder([3] + [n // 2 for n in channels[1:]], side, args.z_dim).to(device)
@@ -177,9 +215,15 @@ def train(args: Args) -> None:
     average_g = copy.deepcopy(G).requires_grad_(False)
     average_r = copy.deepcopy(R).requires_grad_(False)
     weights = {"G": average_g.state_dict(), "R": average_r.state_dict()}  # these stay up to date
+    if args.weights:
+        load_weights(args.weights, G=average_g, R=average_r)
+        args.steps = 0
+    else:
+        data = load_images(args.dataset, side * 2**levels, args.crop).to(device)
     writer = SummaryWriter(f"runs/minimal_r_iterative_{datetime.now():%Y%m%d-%H%M%S-%f}")
     noise = torch.empty(1000, args.z_dim, device=device).normal_()  # the same for every picture
-    print(f"{len(data)} images. Watch {writer.log_dir}/stages.png, which has a row per stage")
+    if not args.weights:
+        show_real(writer.log_dir, data, args.flip and args.dataset != "digits")
 
     def stages(z: Tensor) -> list[Tensor]:
         images = [average_g(z)]
@@ -195,8 +239,7 @@ def train(args: Args) -> None:
         opt_r.param_groups[0]["lr"] = lr
 
         z = torch.randn(args.batch_size, args.z_dim, device=device)
-        previous = None
-        training = False
+        previous, training = None, False
         for t in range(1 + args.n_iterations):
             # Lines 3-9: fresh noise at first, then R's reading of the previous images.
             z_t = z if previous is None else R(2 * previous - 1)
@@ -210,8 +253,9 @@ def train(args: Args) -> None:
 
             # Lines 16-17: D ascends log D(x) + log(1 - D(G(z_t))) (eq. 1).
             x = data[torch.randint(len(data), (args.batch_size,))] / 255
-            if args.dataset != "digits":  # not in the paper: mirror half of the pictures
-                x = torch.where(torch.rand_like(x[:, :1, :1, :1]) < 0.5, x.flip(3), x)
+            if args.flip and args.dataset != "digits":  # not in the paper: mirror half of them
+                chosen = torch.rand_like(x[:, :1, :1, :1]) < 0.5
+                x = torch.where(chosen, x.flip(3), x)
             d_loss = -F.logsigmoid(D(2 * x - 1)).mean() - F.logsigmoid(-D(2 * fake - 1)).mean()
             opt_d.zero_grad()
             d_loss.backward(inputs=list(D.parameters()))  # into D alone
@@ -223,9 +267,8 @@ def train(args: Args) -> None:
             opt_g.zero_grad()
             g_loss.backward(inputs=list(G.parameters()), retain_graph=True)
 
-            # Lines 20-21: R stays close to the first z and fools D. The listing has half a sum,
-            # z_dim / 2 times this mean (eq. 2), and the exponent 1 + t; the author's code has t.
-            similarity = F.mse_loss(z_t, z)
+            # Lines 20-21: R stays near z and fools D. The text has 1 + t, the author's code t.
+            similarity = F.mse_loss(z_t, z)  # eq. 2; the listing has half the sum, not the mean
             if t > 0:
                 r_loss = args.lambda_r**t * similarity + (1 - args.lambda_r**t) * g_loss
                 opt_r.zero_grad()
@@ -246,4 +289,12 @@ def train(args: Args) -> None:
 
 
 if __name__ == "__main__":
-    train(tyro.cli(Args))
+    args = tyro.cli(Args)
+    if args.dataset == "celeba" and not Path("celeba").exists():
+        paper = Args(crop=160, image_size=80, z_dim=256, width=64, lr=5e-5, steps=130_000)
+        args = tyro.cli(Args, default=paper)
+        args.dataset = next((place for place in CELEBA if Path(place).exists()), "data/celeba")
+    try:
+        train(args)
+    except KeyboardInterrupt:
+        raise SystemExit(f"\nStopped. Saved: {SAVED[0]}") from None
