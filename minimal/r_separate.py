@@ -194,8 +194,8 @@ def load_weights(path: str, **nets: nn.Module) -> None:
         for name, net in nets.items():
             net.load_state_dict(saved.get(name, saved))  # G-LIS saves G alone
     except Exception as error:  # torch has many kinds
-        remedy = "Use its script, with the --image-size, --z-dim, --width and any --n-lis it had"
-        raise SystemExit(f"error: {path} does not fit: {repr(error)[-200:]}\n{remedy}") from None
+        why = "does not fit; use its run's script, --image-size, --z-dim, --width and any --n-lis"
+        raise SystemExit(f"error: {path} {error if isinstance(error, OSError) else why}") from None
 
 
 def train(args: Args) -> None:

@@ -97,9 +97,11 @@ def test_released_weights_open_and_other_sizes_are_refused(script, command):
     fixture = ROOT / "tests" / "fixtures" / f"minimal_{script.VARIANT}" / "weights.pt"
     shutil.copy(fixture, "weights.pt")
     sizes = "--weights weights.pt --image-size 16 --z-dim 8 --width 4"
-    for wrong in "--image-size 32", "--image-size 20", "--z-dim 4", "--width 8", "--weights tiny.npy", "--weights none":
-        with pytest.raises(SystemExit, match=r"^error: .*\n.*--z-dim, --width.*$"):
+    for wrong in "--image-size 32", "--image-size 20", "--z-dim 4", "--width 8", "--weights tiny.npy":
+        with pytest.raises(SystemExit, match=r"^error: .* does not fit; .*--z-dim, --width.*$"):
             command(f"{sizes} {wrong}")
+    with pytest.raises(SystemExit, match="No such file"):
+        command("--weights none")
     assert not Path("runs").exists()
     command(sizes)
     assert np.load(next(Path("runs").glob("*/samples.npy"))).shape == (1000, 16, 16, 3)
