@@ -1043,7 +1043,7 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
 
 
 def is_image(name: str) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX")) and part != "." for part in name.split("/"))
+    hidden = any(part.startswith((".", "__MACOSX")) and part not in (".", "..") for part in name.split("/"))
     return name.lower().endswith(SUFFIXES + UNREADABLE) and not hidden
 
 
@@ -1238,8 +1238,8 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
     blank = f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255"
     if brightest <= 64:
-        warn(f"{blank}. 16-bit files that hold 12-bit data look like this; stretch them to the full range")
-    elif brightest - darkest <= 16:
+        warn(f"{blank}. Stretch it to the full range; one cause is 12-bit data in 16-bit files")
+    elif brightest - darkest <= (4 if brightest > 250 else 16):  # thin lines on white are faint, not blank
         warn(f"{blank}. Transparency becomes white, so give white shapes a background" if brightest > 250 else blank)
     return data
 

@@ -1246,7 +1246,7 @@ def sample(args: Args, checkpoint: dict[str, Any]) -> None:
     if any(folder.glob("[0-9]" * 6 + ".png")) and not projector.exists():  # every release's --sample leaves that file
         raise UserError(f"{folder} holds your own pictures; move them, or sample a copy of checkpoint.pt elsewhere")
     nets = load_averaged(checkpoint, args, device)
-    make_room(projector, "noise_stage_")
+    make_room(projector, "noise_stage_").write_text("# for noise_stage_*\n")  # so that Ctrl-C does not lose it
     with SummaryWriter(str(run_dir)) as writer:
         log_noise(nets, args, device, writer, checkpoint["step"])
     write_samples(nets, args, device, folder, args.sample or 0)
@@ -1378,7 +1378,7 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
 
 
 def is_image(name: str) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX")) and part != "." for part in name.split("/"))
+    hidden = any(part.startswith((".", "__MACOSX")) and part not in (".", "..") for part in name.split("/"))
     return name.lower().endswith(SUFFIXES + UNREADABLE) and not hidden
 
 
@@ -1573,8 +1573,8 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     darkest, brightest = np.percentile(some.min((1, 2, 3)), 10), np.percentile(some.max((1, 2, 3)), 90)
     blank = f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255"
     if brightest <= 64:
-        warn(f"{blank}. 16-bit files that hold 12-bit data look like this; stretch them to the full range")
-    elif brightest - darkest <= 16:
+        warn(f"{blank}. Stretch it to the full range; one cause is 12-bit data in 16-bit files")
+    elif brightest - darkest <= (4 if brightest > 250 else 16):  # thin lines on white are faint, not blank
         warn(f"{blank}. Transparency becomes white, so give white shapes a background" if brightest > 250 else blank)
     return data
 
@@ -1781,17 +1781,17 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
 
 def warn_of_unused(args: Args, defaults: Args, resuming: bool) -> None:
     """Name the typed flags that this command has no use for."""
-    unused = {"init_from": f"{args.run_dir} has a checkpoint of its own"} if resuming else {}
+    unused = {"init_from": f"as {args.run_dir} has a checkpoint of its own"} if resuming else {}
     if resuming or args.init_from or "width" in PRESETS.get(args.dataset, {}):
-        unused["quick"] = "a saved run and a small preset keep their own settings"
+        unused["quick"] = "for the settings that a saved run or a small preset brings"
     if getattr(args, "n_iterations", args.n_lis) == 0:
-        unused["lambda_r"] = "nothing moves the noise"
-    if args.sample or getattr(args, "invert", None):
-        used = {"run_dir", "data_dir", "device", "sample", "invert", "seed" if args.sample else "crop"}
-        unused = dict.fromkeys(vars(args).keys() - used, "this command does not train")
+        unused["lambda_r"] = "as nothing moves the noise"
+    if (invert := getattr(args, "invert", None)) or args.sample:
+        used = {"run_dir", "data_dir", "device", "sample", "invert", args.sample and "seed", invert and "crop"}
+        unused = dict.fromkeys(vars(args).keys() - used, "as this command does not train")
     for name, value in vars(args).items():
         if name in unused and value != getattr(defaults, name):
-            warn(f"{flag_of(name)} is ignored: {unused[name]}")
+            warn(f"{flag_of(name)} is ignored {unused[name]}")
 
 
 def flag_of(name: str) -> str:

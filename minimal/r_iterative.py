@@ -25,7 +25,7 @@ from torchvision.utils import save_image
 
 from torch.utils.tensorboard import SummaryWriter  # isort: skip (if first, TensorFlow crashes it)
 
-CELEBA = [f"data/{at}img_align_celeba{kind}" for kind in (".zip", "") for at in ("", "celeba/")]
+CELEBA = [f"data/{at}img_align_celeba{kind}" for kind in (".zip", "") for at in ("celeba/", "")]
 SAVED = ["nothing"]  # so far, for Ctrl-C to name
 
 
@@ -117,8 +117,8 @@ def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), cro
     """From any depth, upright and on white. Links are followed, but not in circles."""
     place = Path(str(path)).resolve()
     if path.is_dir() and place not in above:
-        names = sorted(entry.name for entry in path.iterdir() if not entry.name.startswith("."))
-        if "checkpoint.pt" in names or "stages.png" in names or place.match("runs/minimal_*"):
+        names = sorted(p.name for p in path.iterdir() if p.name[:1] != "." or p.name == "..")
+        if "checkpoint.pt" in names or any(".tfevents." in name for name in names):
             return print(f"left out {str(path)!r}: a run's pictures are no data")
         for name in names:
             add_pictures(pixels, path / name, size, (*above, place), crop)
@@ -159,7 +159,7 @@ def load_images(dataset: str, size: int, crop: int = 0) -> Tensor:
 
 def show_real(folder: str, data: Tensor, flip: bool) -> None:
     x = data[:: 1 + len(data) // 64] / 255
-    if (x.amax((1, 2, 3)) - x.amin((1, 2, 3))).median() < 0.07:
+    if (x.amax((1, 2, 3)) - x.amin((1, 2, 3))).median() < (0.02 if x.mean() > 0.9 else 0.07):
         cause = "transparency becomes white" if x.mean() > 0.9 else "stretch their contrast"
         print(f"warning: the pictures are nearly blank; {cause}")
     if flip:
@@ -200,7 +200,7 @@ def load_weights(path: str, **nets: nn.Module) -> None:
 
 def train(args: Args) -> None:
     random.seed(args.seed)
-    torch.manual_seed(args.seed + bool(args.weights))  # saved weights get new noise
+    torch.manual_seed(args.seed + (10**9 if args.weights else 0))  # saved weights get new noise
     without_cuda = "mps" if torch.mps.is_available() else "cpu"
     device = "cuda" if torch.cuda.is_available() else without_cuda
     levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px

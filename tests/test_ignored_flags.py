@@ -37,6 +37,7 @@ def test_a_trainer_names_them(script, flags, expected, capsys):
 def test_each_variant_names_its_own(capsys):
     train(r_separate)
     r_separate.parse_args("--run-dir run --invert tiny.npy --crop 8 --seed 2".split())
+    r_separate.parse_args("--run-dir run --invert tiny.npy --crop 8 --seed 2 --sample 1".split())
     glis.parse_args("--n-lis 0 --lambda-r 0.5".split())
     r_iterative.parse_args("--n-iterations 0 --lambda-r 0.5".split())
     r_iterative.parse_args("--lambda-r 0.5".split())

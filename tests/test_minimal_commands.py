@@ -82,7 +82,7 @@ def test_a_long_read_shows_progress(minimal, capsys):
 def test_saved_weights_draw_new_pictures_without_a_dataset(script, minimal, command, monkeypatch):
     put_faces("photos")
     own = "--r-steps 2" if script.VARIANT == "r_separate" else ""
-    command(f"--dataset photos --steps 2 {TINY} {own}")
+    command(f"--dataset photos --steps 2 --seed 2 {TINY} {own}")
     shutil.rmtree("photos")
     (first,) = Path("runs").iterdir()
     command(f"--dataset photos --weights {first}/weights.pt {TINY}")

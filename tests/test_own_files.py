@@ -83,6 +83,15 @@ def test_an_earlier_releases_samples_make_way(script):
     assert set_aside() == set(unsigned.values())
 
 
+def test_sampling_works_after_an_interrupted_one(monkeypatch):
+    train(glis)
+    sample(glis, 2)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
+        patch.setattr(glis, "log_noise", lambda *_: signal.default_int_handler(signal.SIGINT, None))
+        sample(glis, 2)
+    assert sample(glis, 1) == ["000000.png"] and not set_aside()
+
+
 def test_only_a_killed_runs_partial_files_are_swept():
     mine = put("run/checkpoint.pt.mine.partial")
     train(glis)

@@ -1,5 +1,6 @@
 """Both tiers show the prepared pictures, and say what is done to them."""
 
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -33,8 +34,8 @@ def white_icon(_):
 
 
 def line_drawing(rng):
-    paper = Image.new("RGB", (256, 256), "white")
-    ImageDraw.Draw(paper).line(rng.integers(0, 256, 8).tolist(), "black", 2)
+    paper = Image.new("RGB", (512, 512), "white")
+    ImageDraw.Draw(paper).line(rng.integers(0, 512, 8).tolist(), "black")
     return paper
 
 
@@ -110,6 +111,16 @@ def test_a_minimal_script_leaves_out_a_top_level_run(script, capsys):
     folder_of(noise(0, 255))
     train(script, run_dir="elsewhere")
     Path("elsewhere").rename("photos/run")
+    Path("photos/0.png").rename("photos/stages.png")  # that name alone makes no run
     train_minimal(script)
     out = capsys.readouterr().out
     assert "8 images, prepared" in out and "a run's pictures are no data" in out
+
+
+def test_a_zips_parent_folder_is_not_a_hidden_one():
+    folder_of(noise(0, 255), 1)
+    with zipfile.ZipFile("mixed.zip", "w") as archive:
+        for name in "a.png", "../photos/b.png", ".cache/c.png":
+            archive.writestr(name, Path("photos/0.png").read_bytes())
+    assert len(glis.load_images("mixed.zip", "data", (8, 8), None)) == 2
+    assert len(import_file(ROOT / "minimal" / "glis.py").load_images("mixed.zip", 8)) == 2
