@@ -1,6 +1,7 @@
 """Every training run behind the manual's figures: its script, its flags and the steps at which it is scored."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 QUICK = "--quick --image-size 32"  # width 32, 128 noise components, batch 16
@@ -11,6 +12,7 @@ DCGAN_RATES = {
     "flowers": ("3e-4", "6e-4", "1.5e-3"),
     "few_faces": ("1.5e-4", "3e-4", "6e-4", "1.5e-3"),
 }
+DCGAN_BEST = {"cats": "1.5e-3", "flowers": "6e-4", "few_faces": "3e-4"}
 SEEDS = (1, 2, 3)
 TRUNCATION = 0.7
 
@@ -25,6 +27,8 @@ class Experiment:
     earlier_stages: tuple[int, ...] = ()  # scored too, at the end
     parent: str | None = None  # the GAN that a reverser learns for; `steps` are then the reverser's
     truncated: bool = False  # at the end, also score the noise times TRUNCATION
+    samples: int | None = None  # how many images are scored; None is the dataset's number
+    in_depth: bool = False  # also measure the faces' looks and the moved noise, and draw the worst samples
 
     def identity(self) -> dict[str, Any]:
         """What a record must agree with."""
@@ -100,6 +104,26 @@ for name, n in ("faces_minimal", 1), ("faces_minimal_plain", 0):
     flags = f"--n-lis {n} --width 32 --z-dim 128 --batch-size 16"
     EXPERIMENTS[name] = Experiment("minimal/glis", "faces", flags, UPDATES)
 EXPERIMENTS["uncropped_real"] = Experiment("real", "faces", "--image-size 32", 0)
+
+# ---- The paper's experiments at its own 80 px. A long run is its search's best run, trained on. ----
+
+LARGE = "--quick --image-size 80 --crop 160 --seed 1"
+LARGE_MODELS = {"plain": 0, "lis3": 3}  # their modules
+LARGE_SEARCHED = {"plain": ("1e-3", "2e-3", "4e-3"), "lis3": ("5e-4", "1e-3", "2e-3", "4e-3")}
+LARGE_RATE = {"plain": "2e-3", "lis3": "2e-3"}  # the best of each search
+LARGE_UPDATES = 20_000
+large = partial(Experiment, dataset="faces", samples=1000, in_depth=True)
+
+for model, n in LARGE_MODELS.items():
+    for rate in LARGE_SEARCHED[model]:
+        flags = f"{LARGE} --n-lis {n} --lr {rate}"
+        EXPERIMENTS[f"search80_{model}_{rate}"] = Experiment("glis", "faces", flags, 1500, samples=500)
+    flags = f"{LARGE} --n-lis {n} --lr {LARGE_RATE[model]}"
+    EXPERIMENTS[f"faces80_{model}"] = large("glis", flags=flags, steps=LARGE_UPDATES, earlier_stages=tuple(range(n)))
+for when, steps in ("early", 500), ("late", 10_000):  # 1 to 20, like the paper's 2,500 and 50,000
+    flags = "--steps 0 --r-lr 7e-4"
+    EXPERIMENTS[f"faces80_separate_{when}"] = large("r_separate", flags=flags, steps=steps, parent="faces80_plain")
+EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)
 
 # ---- An early and a late reverser ----
 

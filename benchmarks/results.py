@@ -1,4 +1,4 @@
-"""Train, score and draw everything in docs/results.md. Stop it at any time: the same command goes on.
+"""Train, score and draw everything in the manual. Stop it at any time: the same command goes on.
 
     python benchmarks/results.py                        # measure what has no record yet, and write the tables
     python benchmarks/results.py --afresh --only NAME   # measure one again
@@ -27,6 +27,9 @@ import copies
 import dcgan
 import digits
 import faces
+import looks
+import moves
+import paper_figures
 import results_pictures
 import toy
 from experiments import EXPERIMENTS, SAMPLES, SMALL_SETS, TRUNCATION
@@ -35,6 +38,8 @@ from results_tables import with_tables
 
 import eval_inception
 import glis
+
+METRICS = {"n_images", *eval_inception.metric_titles("")}
 
 
 @dataclass
@@ -149,22 +154,34 @@ def samples_of(name: str, row: dict[str, Any], real: np.ndarray, count: int, arg
 @torch.no_grad()
 def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
     """As eval_inception.py scores, but only the stages that a table shows, and with the broken images counted."""
-    dataset, rows = EXPERIMENTS[name].dataset, rows_of(name)
+    experiment, rows = EXPERIMENTS[name], rows_of(name)
+    dataset = experiment.dataset
     if dataset == "digits":
         count = SAMPLES[dataset]
         return [row | {"n_images": count} | digits.count(samples_of(name, row, real, count, args)) for row in rows]
-    count = min(SAMPLES[dataset], 1000) if real.shape[1] == 32 else SAMPLES[dataset]
-    settings = eval_inception.Args((), features="facebook/dinov2-small", feature_size=112)
+    count = experiment.samples or (min(SAMPLES[dataset], 1000) if real.shape[1] == 32 else SAMPLES[dataset])
+    settings = eval_inception.Args((), n_samples=count, features="facebook/dinov2-small", feature_size=112, seed=1)
     scorer = eval_inception.Scorer(settings, glis.pick_device("auto"))
     reference = scorer.real_features(real, eval_inception.pick(len(real), count))
     scorer.reference = reference, eval_inception.ball_radii(reference)
+    if experiment.in_depth and experiment.earlier_stages:  # the scorer's own way, which draws figures/errors.png
+        run = eval_inception.Run(str(args.runs / name), scorer.device)
+        for row, scores in zip(rows, eval_inception.score_run(scorer, run, args.runs / name), strict=True):
+            row |= {key: value for key, value in scores.items() if key in METRICS}
     for row in rows:
         pixels = samples_of(name, row, real, count, args)
-        row |= scorer.score(scorer.features(name, pixels, np.array))[0]
+        if "n_images" not in row:
+            row |= scorer.score(scorer.features(name, pixels, np.array))[0]
         if dataset == "faces":
             row |= faces.count(pixels)
         if dataset in SMALL_SETS:
             row |= copies.compare(pixels, real, args.runs / name / f"nearest_{row['step']}.png")
+        if experiment.in_depth:
+            row |= looks.measure(pixels)
+        if experiment.in_depth and experiment.script == "glis":
+            row |= moves.measure(args.runs / name, row["stage"])
+    if experiment.in_depth and experiment.script == "real":
+        rows += [{"step": 0, "stage": LAST} | check for check in looks.checks(pixels)]
     return rows
 
 
@@ -207,6 +224,7 @@ def main(args: Args) -> None:
         if name not in read_records():
             write_record(name, measure(name, args))
             results_pictures.draw(name, args.runs, ROOT / "docs" / "images")
+            paper_figures.draw(name, args.runs, ROOT / "docs" / "images")
     for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
         page.write_text(with_tables(page.read_text("utf-8")), "utf-8")
 
