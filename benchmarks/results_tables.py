@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from experiments import DCGAN_RATES, DIGIT_SEARCH, QUICK_STEPS, SEARCHED, SMALL_SETS, TRUNCATION, UPDATES
+from experiments import DCGAN_BEST, QUICK_STEPS, SMALL_SETS, TRUNCATION, UPDATES
 from records import LAST, read_records
 from timing import as_text, read_figures
 
@@ -17,6 +17,7 @@ class Row:
     step: int | None = None  # None is the end
     stage: int = LAST
     truncation: float = 1
+    change: str | None = None  # of real faces, to check a statistic
 
     def scores(self, records: dict[str, Any]) -> list[dict[str, Any]]:
         return [
@@ -25,20 +26,21 @@ class Row:
             for row in record["rows"]
             if self.experiment in (name, re.sub(r"_seed\d$", "", name))
             and (row["step"], row["stage"]) == (self.step or record["steps"], self.stage)
-            and row.get("truncation", 1) == self.truncation
+            and (row.get("truncation", 1), row.get("change")) == (self.truncation, self.change)
         ]
 
 
 # Each column's title and decimals.
-STEPS = {"step": ("Steps", 0)}
-BROKEN = {"broken": ("Broken, %", 1)}
+BROKEN = {"broken": ("No face found, %", 1)}
 DISTANCES = {"frechet_distance": ("Fréchet distance", 0), "kid": ("Kernel distance", 1), "coverage": ("Coverage", 2)}
-DIGITS = BROKEN | {"rarest": ("Rarest digit, %", 1), "ground": ("Haze, of 255", 1)}
-NEAREST = {
-    "nearest_least": ("Closest sample", 0),
-    "nearest_median": ("Median sample", 0),
-    "nearest_among_real": ("Median real picture", 0),
+DIGITS = {"broken": ("No digit matched, %", 1), "rarest": ("Rarest digit, %", 1), "ground": ("Background, of 255", 1)}
+LOOKS = {
+    "background": ("Background", 1),
+    "symmetry": ("Symmetry", 2),
+    "hair": ("Hair", 0),
+    "sharpness": ("Sharpness", 2),
 }
+MOVES = {"own_move": ("Own move", 3), "skewness": ("Skewness", 2), "kurtosis": ("Kurtosis", 2)}
 
 NAMES = {
     "dcgan": "DCGAN",
@@ -50,16 +52,22 @@ NAMES = {
     "separate": "R-separate",
     "iterative": "R-iterative",
     "real": "Real images",
-    "dropped": "G-LIS, one module, `--lr-drop-step 2400`",
 }
 FACES = {model: Row(label, f"faces_{model}") for model, label in NAMES.items()}
 TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
+LARGE = {model: Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis3")}
+REPAIRED = [Row(f"R-separate, {when} R", f"faces80_separate_{when}") for when in ("early", "late")]
 SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 
 TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
-    "headline": (BROKEN | DISTANCES, [FACES[model] for model in ("real", "plain", "lis1", "dcgan")]),
+    "headline": (BROKEN | DISTANCES, list(LARGE.values())),
+    "paper": (BROKEN | DISTANCES | LOOKS, [*LARGE.values(), *REPAIRED]),
+    "stages": (
+        BROKEN | DISTANCES | MOVES,
+        [Row(f"{m} of 3", "faces80_lis3", stage=stage) for m, stage in enumerate([0, 1, 2, LAST])],
+    ),
     "toy": (
-        {"parameters": ("Parameters", 0), "broken": ("Errors, %", 1), "rarest": ("Rarest cluster, %", 1)},
+        {"broken": ("Errors, %", 1), "rarest": ("Rarest cluster, %", 1)},
         [
             Row("Plain GAN", "toy_plain"),
             Row("Plain GAN, five hidden layers", "toy_deep"),
@@ -75,22 +83,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row(TRUNCATED, "faces_plain", truncation=TRUNCATION),
             *[FACES[model] for model in ("lis1", "lis3", "mapping", "separate", "iterative")],
             Row("G-LIS, its one module skipped", "faces_lis1", stage=0),
-        ],
-    ),
-    "separate": (
-        DISTANCES,
-        [
-            Row("The plain GAN at 40 px", "separate_gan"),
-            Row("Repaired by an R of 2,500 steps", "separate"),
-            Row("Repaired by an R of 50,000 steps", "separate_long"),
-        ],
-    ),
-    "minimal": (
-        BROKEN | DISTANCES,
-        [
-            Row("Real images", "uncropped_real"),
-            Row("`--n-lis 0`", "faces_minimal_plain"),
-            Row("`--n-lis 1`", "faces_minimal"),
+            *[Row(f"Three times as long: {NAMES[model]}", f"longer_{model}") for model in ("plain", "lis1", "dcgan")],
         ],
     ),
     "digits": (
@@ -100,32 +93,15 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("Plain GAN", "digits_lis0"),
             Row(TRUNCATED, "digits_lis0", truncation=TRUNCATION),
             Row("G-LIS, one module", "digits_lis1"),
-            Row("G-LIS, three modules", "digits_lis3"),
             Row("Mapping network", "digits_mapping_1e-3"),
             Row("R-separate", "digits_separate"),
             Row("R-iterative", "digits_iterative"),
+            *[Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate", "r_iterative")],
         ],
-    ),
-    "demos": (
-        STEPS | DIGITS,
-        [Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate", "r_iterative")],
     ),
     "photos": (
         DISTANCES,
         [Row("Real images", "photos_real"), Row("Plain GAN", "photos_lis0"), Row("G-LIS, one module", "photos_lis1")],
-    ),
-    "recipe": (
-        STEPS | DISTANCES,
-        [
-            Row("Photographs, one module, batch 32, `--lr 5e-4`: steady", "cifar_lis1_seed1"),
-            Row("the paper's", "paper_cifar"),
-            Row("the paper's, at half the rate", "paper_cifar_halved"),
-            Row("Faces, R-iterative: steady", "faces_iterative_seed1"),
-            Row("the paper's", "paper_iterative"),
-            Row("the paper's, at half the rate", "paper_iterative_halved"),
-            Row("Faces, the paper's width, batch, rate and three modules: steady", "wide"),
-            Row("the paper's", "paper_wide"),
-        ],
     ),
     "race": (
         {"time": ("Time", 2)} | BROKEN | DISTANCES,
@@ -134,46 +110,17 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("G-LIS, stopped halfway", "faces_lis1", UPDATES // 2),
         ],
     ),
-    "longer": (STEPS | BROKEN | DISTANCES, [Row(NAMES[m], f"longer_{m}") for m in ("dcgan", "plain", "lis1")]),
     "small": (
-        STEPS | DISTANCES,
+        DISTANCES,
         [
             row
             for name in SMALL_SETS
             for row in [
                 Row(f"**{SETS[name]}**, `--quick`", f"{name}_on", QUICK_STEPS),
-                Row("twice the steps", f"{name}_on"),
                 Row("`--augment off`", f"{name}_off"),
-                *[Row(f"augmented DCGAN, rate {rate}", f"{name}_dcgan_{rate}") for rate in DCGAN_RATES[name]],
+                Row("DCGAN", f"{name}_dcgan_{DCGAN_BEST[name]}"),
             ]
         ],
-    ),
-    "quick": (
-        STEPS | DISTANCES,
-        [
-            Row("500 faces, `glis.py`", "few_faces_64"),
-            Row("Cats, `r_separate.py`, before the repair", "cats_64_separate", stage=0),
-            Row("Cats, `r_separate.py`, after it", "cats_64_separate"),
-            Row("Cats, `r_iterative.py`", "cats_64_iterative"),
-        ],
-    ),
-    "copies": (
-        STEPS | NEAREST,
-        [
-            *[Row(SETS[name], f"{name}_on") for name in SMALL_SETS],
-            Row("500 faces, `--augment off`: the closest of all runs", "few_faces_off"),
-        ],
-    ),
-}
-SEARCH = {(model, rate): Row("", f"search_{model}_{rate}") for model, rates in SEARCHED.items() for rate in rates}
-SEARCH["dropped", "2e-3"] = Row("", "search_lis1_dropped")
-
-# Tables with a row for each model and a column for each rate: a cell's metrics with their decimals, and the cells.
-SEARCHES: dict[str, tuple[dict[str, int], dict[tuple[str, str], Row]]] = {
-    "search": ({"frechet_distance": 0, "kid": 1, "broken": 1}, SEARCH),
-    "digit_search": (
-        {"broken": 1},
-        {(model, rate): Row("", name) for model, names in DIGIT_SEARCH.items() for rate, name in names.items()},
     ),
 }
 
@@ -199,20 +146,6 @@ def score_table(table: str, records: dict[str, Any]) -> list[list[str]]:
     return [[line[0], *line[2:]] for line in lines] if has_one_seed else lines
 
 
-def search_table(table: str, records: dict[str, Any]) -> list[list[str]]:
-    shown, cells = SEARCHES[table]
-
-    def scores_at(model: str, rate: str) -> str:
-        if (model, rate) not in cells:
-            return ""
-        found = cells[model, rate].scores(records)
-        return " / ".join(cell([s[metric] for s in found], decimals) for metric, decimals in shown.items())
-
-    rates = sorted({rate for _, rate in cells}, key=float)
-    models = dict.fromkeys(model for model, _ in cells)
-    return [["", *rates], *([NAMES[model], *(scores_at(model, rate) for rate in rates)] for model in models)]
-
-
 def timing_table(name: str) -> list[list[str]]:
     rows = [[label, as_text(figure)] for label, figure in read_figures(name).items()]
     return [["", "Measured"], *(rows or [[name, "not measured"]])]
@@ -224,10 +157,7 @@ def with_tables(page: str) -> str:
 
     def written(match: re.Match[str]) -> str:
         kind, name = match[1], match[2]
-        if kind == "timing":
-            lines = timing_table(name)
-        else:
-            lines = search_table(name, records) if name in SEARCHES else score_table(name, records)
+        lines = timing_table(name) if kind == "timing" else score_table(name, records)
         head, *body = (f"| {' | '.join(cells)} |" for cells in lines)
         return "\n".join([f"<!-- {kind}: {name} -->", head, "|---|" + "--:|" * (len(lines[0]) - 1), *body, match[3]])
 

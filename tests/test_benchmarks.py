@@ -19,7 +19,7 @@ import step
 import timing
 import torch
 import toy
-from experiments import RATE, SEARCHED
+from experiments import DCGAN_BEST, DCGAN_RATES, RATE, SEARCHED
 from helpers import ROOT, spy
 from PIL import Image
 from torch.utils.flop_counter import FlopCounterMode
@@ -79,6 +79,13 @@ def test_a_model_runs_at_its_best_rate_which_is_at_no_edge(model):
     found, rates = records.read_records(), SEARCHED[model]
     best = min(rates, key=lambda rate: found[f"search_{model}_{rate}"]["rows"][0]["frechet_distance"])
     assert RATE[model] == best and best in sorted(rates, key=float)[1:-1]
+
+
+@pytest.mark.parametrize("name", DCGAN_RATES)
+def test_a_small_collections_dcgan_is_shown_at_its_best_rate(name):
+    found, rates = records.read_records(), DCGAN_RATES[name]
+    best = min(rates, key=lambda rate: found[f"{name}_dcgan_{rate}"]["rows"][0]["frechet_distance"])
+    assert DCGAN_BEST[name] == best and best in rates[1:-1]
 
 
 def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):

@@ -8,7 +8,7 @@ import results
 import torch
 import tyro
 from helpers import ROOT, Recorder, import_file, randomise
-from results_tables import SEARCHES, TABLES
+from results_tables import TABLES
 from timing import TIMINGS
 
 import glis
@@ -65,21 +65,22 @@ def test_links_lead_somewhere_and_tables_match_the_records(page):
         assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_every_experiment_has_a_record_and_every_score_is_in_a_table():
+def test_every_experiment_has_a_record_and_every_table_is_in_the_manual():
     records, manual = results.read_records(), "".join(page.read_text("utf-8") for page in PAGES)
     assert records.keys() == results.EXPERIMENTS.keys()
-    assert set(re.findall(r"<!-- table: (\w+)", manual)) == {*TABLES, *SEARCHES}
+    assert set(re.findall(r"<!-- table: (\w+)", manual)) == TABLES.keys()
     assert set(re.findall(r"<!-- timing: (\w+)", manual)) | {"race"} == {path.stem for path in TIMINGS.iterdir()}
-    rows = [row for _, rows in TABLES.values() for row in rows]
-    rows += [row for _, cells in SEARCHES.values() for row in cells.values()]
-    shown = [scores for row in rows for scores in row.scores(records)]
-    assert [name for name, record in records.items() if any(row not in shown for row in record["rows"])] == []
 
 
 def test_the_command_for_minimal_faces_is_the_scored_one():
     scored = results.EXPERIMENTS["faces_minimal"]
-    for path in PAGES[0], ROOT / "minimal" / "glis.py":
+    for path in ROOT / "docs" / "changing-a-script.md", ROOT / "minimal" / "glis.py":
         assert f"{scored.flags} --steps {scored.steps}" in path.read_text("utf-8")
+
+
+def test_the_manual_stays_short():
+    readme, *manual = (len(page.read_text("utf-8").split()) for page in PAGES)
+    assert readme <= 1100 and sum(manual) <= 10_400
 
 
 def test_ci_runs_the_readmes_test_command():
