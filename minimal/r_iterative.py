@@ -219,7 +219,7 @@ def train(args: Args) -> None:
         load_weights(args.weights, G=average_g, R=average_r)
         args.steps = 0
     else:
-        data = load_images(args.dataset, side * 2**levels, args.crop).to(device)
+        data = load_images(args.dataset, side * 2**levels, *filter(None, [args.crop])).to(device)
     writer = SummaryWriter(f"runs/minimal_r_iterative_{datetime.now():%Y%m%d-%H%M%S-%f}")
     noise = torch.empty(1000, args.z_dim, device=device).normal_()  # the same for every picture
     if not args.weights:

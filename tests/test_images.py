@@ -203,7 +203,7 @@ def test_a_zip_is_read_without_unpacking_it(script):
     scratch = Path("data", "scratch")  # load_images would delete its own, and the evidence with it
     scratch.mkdir(parents=True)
     names, open_image = script.open_images("a.zip", [Path("a.zip")], scratch)
-    assert [np.max(open_image(name)) for name in names] == [7]
+    assert [np.max(open_image(name)) for name in names] == [7, 7]
     assert not list(Path().rglob("*.png"))
 
 

@@ -216,7 +216,7 @@ def test_samples_are_drawn_in_small_batches(minimal, monkeypatch):
 def test_the_manual_loads_the_saved_weights(monkeypatch):
     minimal = import_file(ROOT / "minimal" / "glis.py")
     monkeypatch.setitem(sys.modules, "my_glis", minimal)
-    monkeypatch.setattr(minimal, "load_images", lambda _, size, crop: torch.zeros(2, 3, size, size))
+    monkeypatch.setattr(minimal, "load_images", lambda _, size: torch.zeros(2, 3, size, size))
     minimal.train(minimal.Args(steps=1))
     next(Path("runs").iterdir()).rename("runs/NAME")
     section = (ROOT / "docs" / "changing-a-script.md").read_text("utf-8").split("## The minimal scripts")[1]

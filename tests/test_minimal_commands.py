@@ -1,6 +1,7 @@
 """The scripts in minimal/ are enough on their own: the paper's experiment, saved weights and Ctrl-C."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -126,3 +127,12 @@ def test_ctrl_c_names_what_was_saved(minimal, command, when, saved, monkeypatch)
     with pytest.raises(SystemExit, match=f"Saved: {saved}$"):
         command(f"--dataset photos {TINY}")
     assert len(list(Path("runs").glob("*/weights.pt"))) == when - 1
+
+
+def test_the_crop_reaches_the_loader(minimal, command, monkeypatch):
+    calls = []
+    monkeypatch.setattr(minimal, "load_images", lambda *given: calls.append(given) or sys.exit())
+    for flags in "--crop 6", "":
+        with pytest.raises(SystemExit):
+            command(f"{TINY} {flags}")
+    assert calls == [("digits", 8, 6), ("digits", 8)]  # a user's own loader may take no crop
