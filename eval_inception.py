@@ -1,9 +1,7 @@
 # /// script
 # requires-python = ">=3.11.4"
-# dependencies = [
-#     "torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#     "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0",
-# ]
+# dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0"]
 # ///
 """Score every stage of a run, or any set of images, against real ones.
 
@@ -37,7 +35,6 @@ import shutil
 import signal
 import sys
 import tarfile
-import tempfile
 import threading
 import time
 import urllib.request
@@ -52,6 +49,7 @@ from functools import partial
 from importlib.util import find_spec
 from itertools import cycle, pairwise
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any, BinaryIO
 
 import numpy as np
@@ -524,7 +522,7 @@ def own_size(source: str) -> tuple[int, ...]:
     if source in PRESETS:
         return PRESETS[source]["image_size"]
     sizes = []
-    with stop_requests(at_once=True), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+    with stop_requests(at_once=True), TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
             names, open_image = open_images(source, [Path(source)], Path(scratch))
         except Exception as error:
@@ -1028,11 +1026,10 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
         problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
         require(dataset and Path(dataset).exists(), f"{problem}; say where the images are with --dataset")
         return [Path(dataset)]
-    for place in (data_dir / name for name in ALREADY_THERE.get(dataset, [])):
+    own_folder = [] if dataset in ARRAY_PRESETS else [dataset]
+    for place in (data_dir / name for name in ALREADY_THERE.get(dataset, []) + own_folder):
         if place.is_file() or (place / "data_batch_1").exists() or (place.is_dir() and list_images(place)):
             return [place]
-    if dataset not in ARRAY_PRESETS and (data_dir / dataset).is_dir() and list_images(data_dir / dataset):
-        return [data_dir / dataset]
     require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
     for preset, name, md5, site in DOWNLOADS:
         if preset == dataset and not (data_dir / name).exists():
@@ -1218,10 +1215,7 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
     if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
         folder.mkdir(parents=True, exist_ok=True)
-        with (
-            stop_requests(at_once=True),
-            tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch,
-        ):
+        with stop_requests(at_once=True), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)

@@ -1,9 +1,7 @@
 # /// script
 # requires-python = ">=3.11.4"
-# dependencies = [
-#     "torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#     "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0",
-# ]
+# dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0"]
 # ///
 """R-iterative: a reverser R, trained with the GAN, improves an image's noise, again and again.
 
@@ -99,8 +97,7 @@ class Args:
     save_every: int = 1000
     """steps between checkpoints"""
     recipe: Literal["steady", "paper"] = "steady"
-    """steady halves G's rate and centres the pixels that the other networks see; paper does
-    neither, and on photographs its D can fall behind G until it only guesses"""
+    """steady halves G's rate and centres the pixels for D and R; with paper, D can fall behind"""
     keep: int = 10
     """earlier checkpoints to keep, spread evenly over the run"""
     augment: Literal["auto", "on", "off"] = "auto"
@@ -475,7 +472,6 @@ import signal
 import sqlite3
 import sys
 import tarfile
-import tempfile
 import threading
 import time
 import urllib.request
@@ -485,6 +481,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch.distributed as dist
 from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
@@ -649,8 +646,7 @@ class Logbook:
             verdict = "The run ended in trouble." if self.health.problems else "Done."
             if self.step == self.first_step:
                 verdict = f"Nothing to train: the run is at step {self.step} of {self.step}; raise --steps to go on."
-            finished = self.step == last_step(self.args)
-            close_run(self.args, self.averaged(self.step), self.device, finished, verdict)
+            close_run(self.args, self.averaged(self.step), self.device, self.step == last_step(self.args), verdict)
 
     def take_up(self) -> None:
         """Name each setting that differs from the run's, and keep what the run has reached under the old ones."""
@@ -778,10 +774,9 @@ class Health:
             self.problems.append("D has won outright; go back to a kept checkpoint with a lower --lr or more images")
         if self.collapsed >= COLLAPSE[1] or (self.collapsed and d_gave_up):
             self.problems.append("the similarity suggests a collapse; go back with a higher --lambda-r or a lower --lr")
-        for problem in self.problems:
-            if problem not in self.said:
-                warn(problem)
-                self.said.add(problem)
+        for problem in sorted(set(self.problems) - self.said):
+            warn(problem)
+        self.said.update(self.problems)
 
 
 class Losses(dict[str, Any]):
@@ -952,10 +947,9 @@ def build_parts(args: Args, device: torch.device, initial: dict[str, Any]) -> di
 
 def set_up(args: Args, device: torch.device, resumed: dict[str, Any], initial: dict[str, Any]) -> dict[str, Any]:
     """A run's parts as they stand before its next step."""
-    done = steps_done(args, resumed)
     parts = build_parts(args, device, in_use(initial, args, 0))
     if resumed:
-        restore(in_use(parts, args, done), resumed)
+        restore(in_use(parts, args, steps_done(args, resumed)), resumed)
     for name, part in parts.items():
         if f"{name}_optimizer" in parts:
             use_fast_path(part, args, device)
@@ -1298,11 +1292,10 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
         problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
         require(dataset and Path(dataset).exists(), f"{problem}; say where the images are with --dataset")
         return [Path(dataset)]
-    for place in (data_dir / name for name in ALREADY_THERE.get(dataset, [])):
+    own_folder = [] if dataset in ARRAY_PRESETS else [dataset]
+    for place in (data_dir / name for name in ALREADY_THERE.get(dataset, []) + own_folder):
         if place.is_file() or (place / "data_batch_1").exists() or (place.is_dir() and list_images(place)):
             return [place]
-    if dataset not in ARRAY_PRESETS and (data_dir / dataset).is_dir() and list_images(data_dir / dataset):
-        return [data_dir / dataset]
     require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
     for preset, name, md5, site in DOWNLOADS:
         if preset == dataset and not (data_dir / name).exists():
@@ -1488,10 +1481,7 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
     if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
         folder.mkdir(parents=True, exist_ok=True)
-        with (
-            stop_requests(at_once=True),
-            tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch,
-        ):
+        with stop_requests(at_once=True), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
                 write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
@@ -1646,13 +1636,11 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
 
 # ---- The command line ----
 
-LIMITS = {
-    **dict.fromkeys(["steps", "lr_drop_step", "keep"], (0, 10**9)),
-    **dict.fromkeys(["crop", "log_every", "sample_every", "save_every"], (1, 10**9)),
-    **dict.fromkeys(["ema", "lr_drop_factor"], (0, 1)),
-    **dict(z_dim=(1, 4096), width=(2, 512), batch_size=(1, 65_536), sample=(1, 10**6)),
-    **dict(lr=(1e-30, 1e30), seed=(0, 2**32 - 1)),
-}
+LIMITS = dict(lr=(1e-30, 1e30), seed=(0, 2**32 - 1))
+LIMITS |= dict(z_dim=(1, 4096), width=(2, 512), batch_size=(1, 65_536), sample=(1, 10**6))
+LIMITS |= dict.fromkeys(["steps", "lr_drop_step", "keep"], (0, 10**9))
+LIMITS |= dict.fromkeys(["crop", "log_every", "sample_every", "save_every"], (1, 10**9))
+LIMITS |= dict.fromkeys(["ema", "lr_drop_factor"], (0, 1))
 
 
 def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:

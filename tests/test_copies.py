@@ -23,10 +23,10 @@ def definitions(name):
     """Top-level definitions as text, with their decorators and the comments inside them."""
     source, found = (ROOT / f"{name}.py").read_text("utf-8"), {}
     for node in ast.parse(source).body:
-        if isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Assign | ast.AnnAssign):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Assign | ast.AnnAssign | ast.AugAssign):
             key = getattr(node, "name", None) or ast.unparse(getattr(node, "target", None) or node.targets[0])
             first = min(part.lineno for part in [node, *getattr(node, "decorator_list", [])])
-            found[key] = source.splitlines()[first - 1 : node.end_lineno]
+            found[key] = found.get(key, []) + source.splitlines()[first - 1 : node.end_lineno]
     return found
 
 
