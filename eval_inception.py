@@ -875,7 +875,7 @@ class SpatialDropout(nn.Dropout2d):
 
 RANK = LOCAL_RANK = 0  # scoring is one process, whatever a launcher left in the environment
 WORLD_SIZE = 1
-FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
+FORMAT = 3  # in format 2, D has no `spread`; format 1 also has no `recipe`, and means the paper's
 KEPT = "checkpoints/[0-9]*/checkpoint.pt"
 
 

@@ -104,6 +104,8 @@ class Args:
     """change what D sees at random; auto is on for fewer than 10,000 images of your own"""
     quick: bool = False
     """defaults for a first look: a small network at 64 px, a quarter of an hour on two cores"""
+    spread: bool = False
+    """D also sees how much a batch varies, so that moved noise keeps more variety"""
 
 
 # ---- The networks. The shapes in comments are those of 80 px and width 64. ----
@@ -178,7 +180,9 @@ class Discriminator(nn.Module):
 
     dtype: torch.dtype | None = None
 
-    def __init__(self, size: Sequence[int], width: int, centred: bool = False) -> None:
+    def __init__(
+        self, size: Sequence[int], width: int, centred: bool = False, spread: bool = False
+    ) -> None:  # the defaults are the paper's
         super().__init__()
         self.centred = centred
         channels, smallest = plan_levels(size, width)
@@ -187,11 +191,17 @@ class Discriminator(nn.Module):
             self.levels.extend([NormConv(n_in, n_out), TPReLU(n_out)])
         whole_map = NormConv(channels[-1], 1, smallest, stride=1, pad=0)
         self.head = nn.Sequential(whole_map, Affine(1))
+        self.spread = nn.Parameter(torch.zeros(channels[-1], *smallest)) if spread else None
 
-    def forward(self, images: Tensor) -> Tensor:
+    def forward(self, images: Tensor, batches: int = 1) -> Tensor:
         x = 2 * images - 1 if self.centred else images
-        x = self.levels(x.to(dtype=self.dtype, memory_format=torch.channels_last))
-        return self.head(x.to(images.dtype)).flatten()
+        x = self.levels(x.to(dtype=self.dtype, memory_format=torch.channels_last)).to(images.dtype)
+        logits = self.head(x).view(batches, -1)
+        if self.spread is not None:  # not in the paper: Salimans et al. 2016, Karras et al. 2018
+            # A batch of fakes is of one stage, so each stage must vary as much as real images do.
+            deviation = (x.unflatten(0, logits.shape).var(1, correction=0) + 1e-6).sqrt()
+            logits = logits + (self.spread * deviation).sum((1, 2, 3))[:, None] / 8
+        return logits.flatten()
 
 
 def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
@@ -205,7 +215,7 @@ def build_networks(args: Args) -> dict[str, Any]:
     centred = args.recipe == "steady"
     return {
         "generator": Generator(args.image_size, args.z_dim, args.width, args.n_lis),
-        "discriminator": Discriminator(args.image_size, args.width, centred),
+        "discriminator": Discriminator(args.image_size, args.width, centred, args.spread),
         "reverser": Reverser(args.image_size, args.z_dim, args.width, centred=centred),
     }
 
@@ -279,7 +289,8 @@ def update_discriminator(
 ) -> tuple[Tensor, Tensor]:  # the losses on the real and on the fake images
     """Ascend log D(real) + log(1 - D(fake)) (eq. 1)."""
     D.requires_grad_(True)
-    logits = D(torch.cat([real, fake.detach()]))  # one pass serves both, as D has no batch norm
+    both = torch.cat([real, fake.detach()])  # one pass serves both, as D has no batch norm
+    logits = D(both) if getattr(D, "spread", None) is None else D(both, batches=2)
     real_logits, fake_logits = logits.chunk(2)
     real_loss = -F.logsigmoid(real_logits).mean()
     fake_loss = -F.logsigmoid(-fake_logits).mean()
@@ -669,6 +680,7 @@ class Logbook:
         args, path = self.args, self.run_dir / "real.png"
         if RANK == 0 and len(data) > 0:
             say(f"Augmentation is {args.augment}; --augment {'off' if args.augment == 'on' else 'on'} switches it")
+            say(f"D {'also sees' if args.spread else 'does not see'} a batch's spread; see --spread and --no-spread")
             pixels = data[np.resize(np.random.default_rng(0).permutation(len(data)), (8, 8))]
             if args.flip:
                 say("Half of the images are mirrored; --no-flip stops that")
@@ -1004,7 +1016,7 @@ def from_first_process(value: Any) -> Any:
 
 # ---- Checkpoints and the run folder ----
 
-FORMAT = 2  # format 1 has no `recipe` among its settings, and means the paper's
+FORMAT = 3  # in format 2, D has no `spread`; format 1 also has no `recipe`, and means the paper's
 KEPT = "checkpoints/[0-9]*/checkpoint.pt"
 SIGNATURE = "Drawn by a script for arXiv:1707.00768"  # in the header of every picture that we write
 
@@ -1053,7 +1065,7 @@ def on_cpu(state: Any) -> Any:
 def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int) -> None:
     weights = [p for part in parts.values() if isinstance(part, nn.Module) for p in part.parameters()]
     require_finite([p.abs().max().item() for p in weights], step)
-    version = 1 if args.recipe == "paper" else FORMAT  # so that older copies of this script still open it
+    version = FORMAT if args.spread else 1 if args.recipe == "paper" else 2  # the oldest that fits, for older scripts
     checkpoint = {"format": version, "variant": VARIANT, "step": step, "args": asdict(args)}
     buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
     torch.save(checkpoint | {name: on_cpu(part.state_dict()) for name, part in parts.items()}, buffer)
@@ -1646,7 +1658,7 @@ LIMITS |= dict.fromkeys(["ema", "lr_drop_factor"], (0, 1))
 def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """A run's settings, less those that belonged to one command or one machine."""
     dropped = {"run_dir", "init_from", "sample", "invert", "device", "quick"}
-    stored = {"recipe": "paper", "augment": "off"} | checkpoint["args"] if "args" in checkpoint else {}
+    stored = {"recipe": "paper", "augment": "off", "spread": False} | checkpoint["args"] if "args" in checkpoint else {}
     saved = {name: value for name, value in stored.items() if name in vars(Args()).keys() - dropped}
     return {name: value for name, value in saved.items() if name != "data_dir" or os.path.isdir(value)}
 
@@ -1726,9 +1738,9 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
         flag, limits = flag_of(name), (LIMITS | OWN_LIMITS).get(name)
         if limits and value is not None and not limits[0] <= value <= limits[1]:
             raise UserError(f"{flag} must be from {limits[0]} to {limits[1]}, not {value}")
-        if name in (*ARCHITECTURE, "recipe") and value != saved.get(name, value):
-            # --init-from may add modules, or change the number of trips through a reverser.
-            weights_fit = name == "n_iterations" or (name == "n_lis" and value > saved[name])
+        if name in (*ARCHITECTURE, "recipe", "spread") and value != saved.get(name, value):
+            # --init-from may add modules or the spread, or change the number of trips through a reverser.
+            weights_fit = name == "n_iterations" or (name in ("n_lis", "spread") and value > saved[name])
             require(weights_fit and not resuming, f"{flag} {value} contradicts the run's {saved[name]}; leave it out")
     plan_levels(args.image_size, args.width)
     require(args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size {args.batch_size}")

@@ -39,9 +39,23 @@ class Args:
     batch_size: int = 32
     augment: bool = False
     seed: int = 1
+    spread: bool = False
 
 
-def build(size: int, width: int, z_dim: int) -> tuple[nn.Sequential, nn.Sequential]:
+class WithSpread(nn.Module):
+    """A head that also sees how much the batch varies, as in glis.py."""
+
+    def __init__(self, head: nn.Module, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.head = head
+        self.spread = nn.Parameter(torch.zeros(shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        deviation = (x.float().var(0, correction=0) + 1e-6).sqrt()
+        return self.head(x) + (self.spread * deviation).sum() / 8
+
+
+def build(size: int, width: int, z_dim: int, spread: bool = False) -> tuple[nn.Sequential, nn.Sequential]:
     """Radford et al. 2015, with the levels and channels of glis.py. Pixels are in [-1, 1]."""
     channels, smallest = glis.plan_levels((size, size), width)
     shape = (channels[-1], *smallest)
@@ -57,6 +71,8 @@ def build(size: int, width: int, z_dim: int) -> tuple[nn.Sequential, nn.Sequenti
     for layer in *G, *D:
         if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d):
             nn.init.normal_(layer.weight, std=0.02)
+    if spread:
+        D[-1] = WithSpread(D[-1], shape)
     return G, D
 
 
@@ -66,7 +82,7 @@ class DCGAN:
         self.settings.augment = "on" if args.augment else "off"
         self.data, self.device = data, device
         torch.manual_seed(self.settings.seed)
-        decoder, self.D = build(args.image_size, args.width, self.settings.z_dim)
+        decoder, self.D = build(args.image_size, args.width, self.settings.z_dim, args.spread)
         self.G = nn.Sequential(glis.LIS(self.settings.z_dim) if args.lis else nn.Identity(), decoder)
         for net in self.G, self.D:
             net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]

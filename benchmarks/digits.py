@@ -1,6 +1,7 @@
 """Count broken digits. The real ones are drawn by a known function, so this needs no network."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,10 +28,11 @@ def templates(count: int) -> Tensor:
     return standardise(draw(range(5000, 5000 + count)))
 
 
-def count(pixels: np.ndarray, n_templates: int = 40_000) -> dict[str, float]:
-    """Per cent of the samples that are broken, and that show the rarest digit; and the border's grey, out of 255."""
+def count(pixels: np.ndarray, n_templates: int = 40_000) -> dict[str, Any]:
+    """Per cent of the samples that are broken, and that show each digit; and the border's grey, out of 255."""
     correlation, best = (standardise(pixels) @ templates(n_templates).T).max(dim=1)
     whole = correlation >= THRESHOLD
     shares = 100 * (best[whole] % 10).bincount(minlength=10) / len(pixels)
     border = pixels[:, :, [0, 1, -2, -1]]  # the outer columns, which no real digit touches
-    return {"broken": 100 - shares.sum().item(), "rarest": shares.min().item(), "ground": border.mean().item()}
+    counts = {"broken": 100 - shares.sum().item(), "rarest": shares.min().item(), "shares": shares.tolist()}
+    return counts | {"ground": border.mean().item()}

@@ -7,7 +7,7 @@ from typing import Any
 from experiments import EXPERIMENTS
 
 RECORDS = Path(__file__).resolve().parent / "results"
-LAST = -1  # as a row's stage
+LAST, MIXED = -1, -2  # as a row's stage; MIXED gives each image a random depth
 
 
 def read_records() -> dict[str, Any]:

@@ -33,7 +33,7 @@ import paper_figures
 import results_pictures
 import toy
 from experiments import EXPERIMENTS, SAMPLES, SMALL_SETS, TRUNCATION
-from records import LAST, RECORDS, read_records
+from records import LAST, MIXED, RECORDS, read_records
 from results_tables import with_tables
 
 import eval_inception
@@ -135,6 +135,7 @@ def rows_of(name: str) -> list[dict[str, Any]]:
     experiment = EXPERIMENTS[name]
     rows = [{"step": experiment.steps, "stage": stage} for stage in experiment.earlier_stages]
     rows += [{"step": step, "stage": LAST} for step in experiment.scored or (experiment.steps,)]
+    rows += [{"step": experiment.steps, "stage": MIXED}] if experiment.mixed else []
     truncated = {"step": experiment.steps, "stage": LAST, "truncation": TRUNCATION}
     return [*rows, truncated] if experiment.truncated else rows
 
@@ -147,6 +148,9 @@ def samples_of(name: str, row: dict[str, Any], real: np.ndarray, count: int, arg
         return np.load(path)[:count]
     run = eval_inception.Run(str(path), device)
     z = row.get("truncation", 1) * glis.sample_noise(1, 0, count, run.args["z_dim"], device)
+    if row["stage"] == MIXED:
+        draw = glis.Draw(real, glis.Args(), device, step=0)
+        return np.concatenate([run.pixels(one, glis.random_depth(run.last_stage, draw)) for one in z.split(1)])
     pixels = partial(run.pixels, stage=run.last_stage if row["stage"] == LAST else row["stage"])
     return np.concatenate([pixels(batch) for batch in z.split(50)])
 

@@ -39,9 +39,9 @@ def test_a_record_of_another_experiment_is_refused(change, monkeypatch):
 
 def test_a_digit_is_broken_if_it_matches_none():
     real = digits.draw(range(5000, 5100))
-    assert digits.count(real, 100) == pytest.approx({"broken": 0, "rarest": 10, "ground": 0})
+    assert digits.count(real, 100) == {"broken": 0, "rarest": 10, "shares": [10] * 10, "ground": 0}
     real[4::10] = real[4::10, ::-1]  # each 4 upside down
-    assert digits.count(real, 100) == pytest.approx({"broken": 10, "rarest": 0, "ground": 0})
+    assert digits.count(real, 100) == {"broken": 10, "rarest": 0, "shares": [10] * 4 + [0] + [10] * 5, "ground": 0}
 
 
 def test_a_mirrored_copy_is_found():

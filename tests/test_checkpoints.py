@@ -15,7 +15,7 @@ import r_separate
 Z = torch.linspace(-2, 2, 16).view(2, 8)
 
 
-@pytest.mark.parametrize("version, recipe", [(1, "paper"), (2, "steady")])
+@pytest.mark.parametrize("version, recipe", [(1, "paper"), (2, "steady"), (3, "steady")])
 def test_each_format_opens_samples_scores_and_continues(script, version, recipe):
     """The fixtures were trained on random pixels. They stand for users' files: never regenerate them."""
     shutil.copytree(ROOT / "tests" / "fixtures" / f"format{version}_{script.VARIANT}", "run")
@@ -28,6 +28,7 @@ def test_each_format_opens_samples_scores_and_continues(script, version, recipe)
     script.main("--init-from run --steps 0 --run-dir new".split() + ["--r-steps", "0"] * (script is r_separate))
     for saved in checkpoint(), checkpoint("new"):
         assert (saved["format"], saved["args"]["recipe"]) == (version, recipe)
+        assert saved["args"]["spread"] == ("spread" in saved["discriminator"]) == (version == 3)
 
 
 def test_a_format_1_file_that_the_caller_read_keeps_its_recipe():
@@ -82,7 +83,7 @@ def test_damaged_newer_and_foreign_checkpoints_are_refused(script):
         assert path.read_bytes() == content
     other = next(s.VARIANT for s in SCRIPTS if s is not script)
     for content, word in [
-        ({"format": 3}, "newer"),
+        ({"format": 4}, "newer"),
         (saved | {"variant": other}, f"{other}.py"),
         (saved | {"generator": {}}, "damaged"),
         (saved | {"args": None}, "damaged"),

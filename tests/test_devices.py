@@ -17,6 +17,7 @@ import r_separate
 
 OLD_MPS = pytest.mark.skipif(torch.__version__ < "2.14", reason="the scripts refuse MPS before torch 2.14")
 each_device = pytest.mark.parametrize("device", ["cuda:0", pytest.param("mps", marks=OLD_MPS)])
+EXTRAS = ["--augment", "on", "--spread"]
 
 
 def test_the_stand_in_has_a_gpus_rules():
@@ -30,11 +31,11 @@ def test_the_stand_in_has_a_gpus_rules():
 
 
 @pytest.mark.parametrize(
-    "device, augment", [("cuda:0", "on"), ("cuda:0", "off"), pytest.param("mps", "on", marks=OLD_MPS)]
+    "device, flags", [("cuda:0", EXTRAS), ("cuda:0", ["--augment", "off"]), pytest.param("mps", EXTRAS, marks=OLD_MPS)]
 )
-def test_training_continuing_and_a_new_start_find_the_cpus_weights(script, device, augment, capsys):
+def test_training_continuing_and_a_new_start_find_the_cpus_weights(script, device, flags, capsys):
     def commands(name, device):
-        train(script, "--augment", augment, "--device", device, steps=1, run_dir=name)
+        train(script, *flags, "--device", device, steps=1, run_dir=name)
         script.main(["--run-dir", name, "--steps", "2", "--device", device])
         script.main(["--init-from", name, "--steps", "1", "--run-dir", f"{name}_new", "--device", device])
 
@@ -57,7 +58,7 @@ def test_a_step_never_waits_for_the_gpu(script, bf16, monkeypatch, capsys):
 
     monkeypatch.setattr(script.Logbook, "record", counting)
     with gpu(bf16=bf16) as rules:
-        train(script, "--augment", "on", "--device", "auto", "--precision", "auto", steps=3)
+        train(script, *EXTRAS, "--device", "auto", "--precision", "auto", steps=3)
     assert len(counts) >= 3 and rules.waits[counts[0] : counts[-1]] == []
     assert f"cuda:0 in {'bf16' if bf16 else 'fp32'}" in capsys.readouterr().out
 

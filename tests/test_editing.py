@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, ROOT, curves, edited, import_file, spy, train
+from helpers import CPU, ROOT, curves, edited, import_file, randomise, spy, train
 
 import glis
 import r_separate
@@ -102,6 +102,21 @@ def test_the_minimal_script_takes_the_augmentation_of_its_twin(monkeypatch):
     numbers = torch.from_numpy(deepcopy(draw.rng).random((8, 32, 1, 1, 1), np.float32))
     monkeypatch.setattr(torch, "rand", lambda *_, **__: numbers)
     assert torch.equal(copy.augment(x, 0.5), glis.augment(x, draw))
+
+
+def test_a_minimal_script_takes_the_spread_of_its_twin(script, monkeypatch):
+    copy = follow("The spread in a minimal script", import_file(ROOT / "minimal" / f"{script.VARIANT}.py"))
+    calls = spy(monkeypatch, copy.WithSpread, "forward")
+    monkeypatch.setattr(copy, "load_images", lambda *_: torch.rand(10, 3, 8, 8) * 255)
+    copy.train(
+        copy.Args(image_size=8, width=2, batch_size=5, steps=2, **{"r_steps": 1} if script is r_separate else {})
+    )
+    assert len(calls) >= 6 and calls[0][0].spread.all()
+
+    D, images = randomise(glis.Discriminator((8, 8), 2, spread=True)), torch.rand(5, 3, 8, 8)
+    head = copy.WithSpread(D.head, 2, 4)
+    head.spread = D.spread
+    torch.testing.assert_close(head(D.levels(images)).flatten(), D(images))
 
 
 def test_truncated_sampling():

@@ -79,9 +79,9 @@ def test_without_a_compiler_a_run_trains_all_the_same(script, monkeypatch, capsy
 
 
 def test_compiling_keeps_the_checkpoint_keys(script, graphs):
-    train(script, "--compile", run_dir="compiled")
-    torch.testing.assert_close(checkpoint("compiled")["generator"], train(script)["generator"])
-    assert graphs
+    train(script, "--spread", "--compile", run_dir="compiled")
+    torch.testing.assert_close(checkpoint("compiled")["generator"], train(script, "--spread")["generator"])
+    assert any("spread" in graph.code for graph in graphs)
 
 
 @pytest.mark.parametrize("recipe", ["steady", "paper"])
