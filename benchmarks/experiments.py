@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-QUICK = "--quick --image-size 32"  # width 32, 128 noise components, batch 16
+QUICK = "--quick --no-spread --image-size 32"  # width 32, 128 noise components, batch 16
 QUICK_STEPS = 6000
 DCGAN_STEPS = 8400  # at 32 px, these take at least the time of QUICK_STEPS
 DCGAN_RATES = {
@@ -27,12 +27,17 @@ class Experiment:
     earlier_stages: tuple[int, ...] = ()  # scored too, at the end
     parent: str | None = None  # the GAN that a reverser learns for; `steps` are then the reverser's
     truncated: bool = False  # at the end, also score the noise times TRUNCATION
+    mixed: bool = False  # at the end, also score the images as D sees them: each at a random depth
     samples: int | None = None  # how many images are scored; None is the dataset's number
     in_depth: bool = False  # also measure the faces' looks and the moved noise, and draw the worst samples
 
     def identity(self) -> dict[str, Any]:
         """What a record must agree with."""
         return {name: getattr(self, name) for name in ("script", "dataset", "flags", "steps", "parent")}
+
+
+def with_spread(flags: str) -> str:
+    return flags.replace(" --no-spread", "") + " --spread"
 
 
 # How many generated images are scored, against at most as many real ones. At 32 px, photographs and faces get 1,000.
@@ -62,6 +67,9 @@ MODELS = {  # the script, flags and steps
     "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
     "iterative": ("r_iterative", FACES, 1440),
 }
+for model in "dcgan", "plain", "lis1", "lis3", "iterative":
+    script, flags, steps = MODELS[model]
+    MODELS[f"{model}_spread"] = script, with_spread(flags), steps
 SEARCHED = {
     "dcgan": ("5e-4", "1e-3", "2e-3"),
     "plain": ("1e-3", "2e-3", "4e-3", "8e-3"),
@@ -69,6 +77,11 @@ SEARCHED = {
     "lis3": ("5e-4", "1e-3", "2e-3", "4e-3"),
     "mapping": ("5e-4", "1e-3", "2e-3"),
     "iterative": ("2.5e-4", "5e-4", "1e-3"),
+    "dcgan_spread": ("5e-4", "1e-3", "2e-3"),
+    "plain_spread": ("2e-3", "4e-3", "8e-3"),
+    "lis1_spread": ("1e-3", "2e-3", "4e-3"),
+    "lis3_spread": ("1e-3", "2e-3", "4e-3"),
+    "iterative_spread": ("2.5e-4", "5e-4", "1e-3"),
 }
 RATE = {  # the best of each search
     "dcgan": "1e-3",
@@ -78,6 +91,11 @@ RATE = {  # the best of each search
     "lis3": "1e-3",
     "mapping": "1e-3",
     "iterative": "5e-4",
+    "dcgan_spread": "1e-3",
+    "plain_spread": "4e-3",
+    "lis1_spread": "2e-3",
+    "lis3_spread": "2e-3",
+    "iterative_spread": "5e-4",
 }
 
 for model, (script, flags, steps) in MODELS.items():
@@ -97,6 +115,11 @@ for s in SEEDS:
     flags, parent = "--steps 0 --r-lr 7e-4", f"faces_plain_seed{s}"
     EXPERIMENTS[f"faces_separate_seed{s}"] = Experiment("r_separate", "faces", flags, 2000, parent=parent)
 EXPERIMENTS["faces_lis1_seed1"].earlier_stages = (0,)
+EXPERIMENTS["faces_lis1_spread_seed1"].mixed = True
+flags = f"{FACES} --n-lis 1 --lr {RATE['lis1']} --seed 4"
+EXPERIMENTS["depths_lis1"] = Experiment("glis", "faces", flags, UPDATES, mixed=True)
+flags = "--steps 0 --r-lr 7e-4 --r-dropout 0"  # the paper has no dropout on G-LIS
+EXPERIMENTS["depths_lis1_separate"] = Experiment("r_separate", "faces", flags, 2000, parent="depths_lis1")
 flags = f"{FACES} --n-lis 1 --lr 2e-3 --lr-drop-step 2400 --seed 0"
 EXPERIMENTS["search_lis1_dropped"] = Experiment("glis", "faces", flags, UPDATES)
 EXPERIMENTS["faces_real"] = Experiment("real", "faces", "--image-size 32 --crop 160", 0)
@@ -107,7 +130,7 @@ EXPERIMENTS["uncropped_real"] = Experiment("real", "faces", "--image-size 32", 0
 
 # ---- The paper's experiments at its own 80 px. A long run is its search's best run, trained on. ----
 
-LARGE = "--quick --image-size 80 --crop 160 --seed 1"
+LARGE = "--quick --no-spread --image-size 80 --crop 160 --seed 1"
 LARGE_MODELS = {"plain": 0, "lis3": 3}  # their modules
 LARGE_SEARCHED = {"plain": ("1e-3", "2e-3", "4e-3"), "lis3": ("5e-4", "1e-3", "2e-3", "4e-3")}
 LARGE_RATE = {"plain": "2e-3", "lis3": "2e-3"}  # the best of each search
@@ -123,6 +146,8 @@ for model, n in LARGE_MODELS.items():
 for when, steps in ("early", 500), ("late", 10_000):  # 1 to 20, like the paper's 2,500 and 50,000
     flags = "--steps 0 --r-lr 7e-4"
     EXPERIMENTS[f"faces80_separate_{when}"] = large("r_separate", flags=flags, steps=steps, parent="faces80_plain")
+flags = with_spread(EXPERIMENTS["faces80_lis3"].flags)  # at the rate that was best without it
+EXPERIMENTS["faces80_lis3_spread"] = large("glis", flags=flags, steps=LARGE_UPDATES)
 EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)
 
 # ---- An early and a late reverser ----
@@ -162,6 +187,7 @@ for name in "paper_cifar", "paper_iterative":  # at half the rate, G learns as f
 for name in SMALL_SETS:
     flags, twice = QUICK, 2 * QUICK_STEPS
     EXPERIMENTS[f"{name}_on"] = Experiment("glis", name, flags, twice, (QUICK_STEPS, twice))
+    EXPERIMENTS[f"{name}_spread"] = Experiment("glis", name, with_spread(flags), QUICK_STEPS)
     EXPERIMENTS[f"{name}_off"] = Experiment("glis", name, f"{flags} --augment off", QUICK_STEPS)
     for rate in DCGAN_RATES[name]:
         flags = f"--augment --image-size 32 --z-dim 128 --batch-size 16 --n-samples 500 --lr {rate}"
@@ -180,7 +206,7 @@ DIGIT_SEARCH = {  # each model's experiments, by rate
     "lis1": {rate: f"digits_lis1_{rate}" for rate in DIGIT_RATES} | {"1e-3": "digits_lis1"},
     "mapping": {rate: f"digits_mapping_{rate}" for rate in DIGIT_RATES},
 }
-PLAIN = "--augment off --lr 1e-3 --lr-drop-step 100000"
+PLAIN = "--no-spread --augment off --lr 1e-3 --lr-drop-step 100000"
 for s in SEEDS:
     flags = f"{PLAIN} --seed {s}"
     for model, names in DIGIT_SEARCH.items():
@@ -192,7 +218,11 @@ for s in SEEDS:
     parent = f"digits_lis0_seed{s}"
     EXPERIMENTS[f"digits_separate_seed{s}"] = Experiment("r_separate", "digits", "--steps 0", 1500, parent=parent)
     EXPERIMENTS[f"digits_iterative_seed{s}"] = Experiment("r_iterative", "digits", flags, 720)
-    EXPERIMENTS[f"demo_glis_seed{s}"] = Experiment("glis", "digits", f"--seed {s}", 4500)
+    flags = f"--no-spread --augment on --lr 4.5e-3 --lr-drop-step 3500 --seed {s}"  # in the demo's time
+    EXPERIMENTS[f"digits_augmented_seed{s}"] = Experiment("glis", "digits", flags, 4500)
+for s in 1, 2, 3, 4, 5:
+    flags = f"--spread --augment off --lr 4.5e-3 --lr-drop-step 3700 --seed {s}"
+    EXPERIMENTS[f"demo_glis_seed{s}"] = Experiment("glis", "digits", flags, 4700)
 EXPERIMENTS |= {
     "digits_real": Experiment("real", "digits", "--image-size 32", 0),
     "demo_r_separate": Experiment("r_separate", "digits", "", 4200),
