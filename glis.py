@@ -189,7 +189,8 @@ class Discriminator(nn.Module):
         if self.spread is not None:  # not in the paper: Salimans et al. 2016, Karras et al. 2018
             # A batch of fakes is of one stage, so each stage must vary as much as real images do.
             deviation = (x.unflatten(0, logits.shape).var(1, correction=0) + 1e-6).sqrt()
-            logits = logits + (self.spread * deviation).sum((1, 2, 3))[:, None] / 8
+            weight = self.spread / self.spread.numel() ** 0.5
+            logits = logits + (weight * deviation).sum((1, 2, 3))[:, None]
         return logits.flatten()
 
 
@@ -476,7 +477,7 @@ COLLAPSE = 0.99, 100  # a similarity loss, and steps above it; moving all noise 
 
 # What a preset changes in Args, whose own defaults are the paper's CelebA schedule.
 SMALL = dict(flip=False, z_dim=32, width=16, lr=1e-3, sample_every=500, steps=2000)
-DEMO: dict[str, Any] = dict(lr=4.5e-3, steps=4500, lr_drop_step=3500, augment="on")  # for digits, when steady
+DEMO: dict[str, Any] = dict(lr=4.5e-3, steps=4700, lr_drop_step=3700, spread=True)  # for digits, when steady
 QUICK: dict[str, Any] = dict(z_dim=128, width=32, batch_size=16, lr=7e-4, steps=6000, n_lis=1)
 PRESETS: dict[str, dict[str, Any]] = {
     "digits": dict(SMALL, image_size=(32,)),

@@ -200,7 +200,8 @@ class Discriminator(nn.Module):
         if self.spread is not None:  # not in the paper: Salimans et al. 2016, Karras et al. 2018
             # A batch of fakes is of one stage, so each stage must vary as much as real images do.
             deviation = (x.unflatten(0, logits.shape).var(1, correction=0) + 1e-6).sqrt()
-            logits = logits + (self.spread * deviation).sum((1, 2, 3))[:, None] / 8
+            weight = self.spread / self.spread.numel() ** 0.5
+            logits = logits + (weight * deviation).sum((1, 2, 3))[:, None]
         return logits.flatten()
 
 

@@ -52,7 +52,7 @@ class WithSpread(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         deviation = (x.float().var(0, correction=0) + 1e-6).sqrt()
-        return self.head(x) + (self.spread * deviation).sum() / 8
+        return self.head(x) + (self.spread * deviation).sum() / deviation.numel() ** 0.5
 
 
 def build(size: int, width: int, z_dim: int, spread: bool = False) -> tuple[nn.Sequential, nn.Sequential]:

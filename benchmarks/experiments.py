@@ -115,7 +115,6 @@ for s in SEEDS:
     flags, parent = "--steps 0 --r-lr 7e-4", f"faces_plain_seed{s}"
     EXPERIMENTS[f"faces_separate_seed{s}"] = Experiment("r_separate", "faces", flags, 2000, parent=parent)
 EXPERIMENTS["faces_lis1_seed1"].earlier_stages = (0,)
-EXPERIMENTS["faces_lis1_spread_seed1"].mixed = True
 flags = f"{FACES} --n-lis 1 --lr {RATE['lis1']} --seed 4"
 EXPERIMENTS["depths_lis1"] = Experiment("glis", "faces", flags, UPDATES, mixed=True)
 flags = "--steps 0 --r-lr 7e-4 --r-dropout 0"  # the paper has no dropout on G-LIS

@@ -104,8 +104,12 @@ def test_a_new_start_chooses_again_only_for_other_images():
 def test_the_demo_has_its_measured_settings_unless_the_recipe_is_the_papers(script):
     demo, paper = (script.parse_args(flags)[0] for flags in ([], ["--recipe", "paper"]))
     name = "demo_glis_seed1" if script is glis else f"demo_{script.VARIANT}"
-    assert demo.steps == EXPERIMENTS[name].steps and (demo.augment == "on") == ("iterative" not in name)
-    assert (paper.lr, paper.steps, paper.augment) == (1e-3, script.SMALL["steps"], "auto")
+    measured = script.parse_args([*EXPERIMENTS[name].flags.split(), "--steps", str(EXPERIMENTS[name].steps)])[0]
+    for setting in "lr", "steps", "spread":
+        assert getattr(demo, setting) == getattr(measured, setting)
+    assert min(demo.lr_drop_step, demo.steps) == min(measured.lr_drop_step, demo.steps)
+    assert (demo.augment == "on", demo.spread) == (script is r_separate, script is glis)
+    assert (paper.lr, paper.steps, paper.augment, paper.spread) == (1e-3, script.SMALL["steps"], "auto", False)
 
 
 def test_quick_changes_only_defaults(script):

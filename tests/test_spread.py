@@ -25,7 +25,7 @@ def test_every_logit_gains_the_weighted_deviation_of_the_last_map(script):
     D, images = discriminator(script), torch.rand(6, 3, 16, 16)
     features = D.levels(images).detach()
     deviation = np.sqrt(features.numpy().var(axis=0) + 1e-6)
-    gain = (D.spread.detach().numpy() * deviation).sum() / 8
+    gain = (D.spread.detach().numpy() * deviation).sum() / np.sqrt(deviation.size)
     assert abs(gain) > 1e-3
     torch.testing.assert_close(D(images), D.head(features).flatten() + gain)
 
@@ -52,7 +52,7 @@ def test_the_statistic_is_taken_in_float32():
     D, images = discriminator(), torch.rand(1, 3, 16, 16) + torch.rand(6, 3, 16, 16) / 2
     D.dtype = torch.bfloat16
     features = D.levels(images.bfloat16().contiguous(memory_format=torch.channels_last)).float()
-    gain = (D.spread * (features.var(0, correction=0) + 1e-6).sqrt()).sum() / 8
+    gain = (D.spread * (features.var(0, correction=0) + 1e-6).sqrt()).sum() / features[0].numel() ** 0.5
     torch.testing.assert_close(D(images), D.head(features).flatten() + gain, rtol=0, atol=1e-6)
 
 
