@@ -79,7 +79,7 @@ SEARCHED = {
     "iterative": ("2.5e-4", "5e-4", "1e-3"),
     "dcgan_spread": ("5e-4", "1e-3", "2e-3"),
     "plain_spread": ("2e-3", "4e-3", "8e-3"),
-    "lis1_spread": ("1e-3", "2e-3", "4e-3"),
+    "lis1_spread": ("1e-3", "2e-3", "4e-3", "8e-3"),
     "lis3_spread": ("1e-3", "2e-3", "4e-3"),
     "iterative_spread": ("2.5e-4", "5e-4", "1e-3"),
 }
@@ -93,7 +93,7 @@ RATE = {  # the best of each search
     "iterative": "5e-4",
     "dcgan_spread": "1e-3",
     "plain_spread": "4e-3",
-    "lis1_spread": "2e-3",
+    "lis1_spread": "4e-3",
     "lis3_spread": "2e-3",
     "iterative_spread": "5e-4",
 }
@@ -114,6 +114,8 @@ for model in "dcgan", "plain", "lis1":
 for s in SEEDS:
     flags, parent = "--steps 0 --r-lr 7e-4", f"faces_plain_seed{s}"
     EXPERIMENTS[f"faces_separate_seed{s}"] = Experiment("r_separate", "faces", flags, 2000, parent=parent)
+    flags = f"{MODELS['lis1_spread'][1]} --lr 2e-3 --seed {s}"  # second in its search, with fewer broken faces
+    EXPERIMENTS[f"halved_lis1_spread_seed{s}"] = Experiment("glis", "faces", flags, UPDATES)
 EXPERIMENTS["faces_lis1_seed1"].earlier_stages = (0,)
 flags = f"{FACES} --n-lis 1 --lr {RATE['lis1']} --seed 4"
 EXPERIMENTS["depths_lis1"] = Experiment("glis", "faces", flags, UPDATES, mixed=True)
