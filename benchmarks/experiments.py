@@ -58,6 +58,7 @@ RIVAL = "--image-size 32 --crop 160 --z-dim 128 --batch-size 16 --n-samples 1000
 UPDATES = 4000  # of G
 ITERATIVE_UPDATES = 2.78  # how often a step of R-iterative updates G, on average
 RIVAL_STEPS = 5600  # about as much time
+STOPPED = {"lis1": 2000, "lis1_spread": 2800}  # for the race, these steps are scored too
 MODELS = {  # the script, flags and steps
     "dcgan": ("benchmarks/dcgan", RIVAL, RIVAL_STEPS),
     "dcgan_lis": ("benchmarks/dcgan", f"{RIVAL} --lis", RIVAL_STEPS),
@@ -67,7 +68,7 @@ MODELS = {  # the script, flags and steps
     "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
     "iterative": ("r_iterative", FACES, 1440),
 }
-for model in "dcgan", "plain", "lis1", "lis3", "iterative":
+for model in "dcgan", "lis1":
     script, flags, steps = MODELS[model]
     MODELS[f"{model}_spread"] = script, with_spread(flags), steps
 SEARCHED = {
@@ -78,10 +79,7 @@ SEARCHED = {
     "mapping": ("5e-4", "1e-3", "2e-3"),
     "iterative": ("2.5e-4", "5e-4", "1e-3"),
     "dcgan_spread": ("5e-4", "1e-3", "2e-3"),
-    "plain_spread": ("2e-3", "4e-3", "8e-3"),
     "lis1_spread": ("1e-3", "2e-3", "4e-3", "8e-3"),
-    "lis3_spread": ("1e-3", "2e-3", "4e-3"),
-    "iterative_spread": ("2.5e-4", "5e-4", "1e-3"),
 }
 RATE = {  # the best of each search
     "dcgan": "1e-3",
@@ -92,18 +90,15 @@ RATE = {  # the best of each search
     "mapping": "1e-3",
     "iterative": "5e-4",
     "dcgan_spread": "1e-3",
-    "plain_spread": "4e-3",
     "lis1_spread": "4e-3",
-    "lis3_spread": "2e-3",
-    "iterative_spread": "5e-4",
 }
 
 for model, (script, flags, steps) in MODELS.items():
     for rate in SEARCHED.get(model, ()):
         EXPERIMENTS[f"search_{model}_{rate}"] = Experiment(script, "faces", f"{flags} --lr {rate} --seed 0", steps)
-    for s in SEEDS:
+    for s in () if model == "dcgan_spread" else SEEDS:  # it has only its search
         experiment = Experiment(script, "faces", f"{flags} --lr {RATE[model]} --seed {s}", steps)
-        experiment.scored = (steps // 2, steps) if model == "lis1" else None  # for the race
+        experiment.scored = (STOPPED[model], steps) if model in STOPPED else None
         experiment.truncated = model == "plain"
         EXPERIMENTS[f"faces_{model}_seed{s}"] = experiment
 for model in "dcgan", "plain", "lis1":
@@ -119,8 +114,6 @@ for s in SEEDS:
 EXPERIMENTS["faces_lis1_seed1"].earlier_stages = (0,)
 flags = f"{FACES} --n-lis 1 --lr {RATE['lis1']} --seed 4"
 EXPERIMENTS["depths_lis1"] = Experiment("glis", "faces", flags, UPDATES, mixed=True)
-flags = "--steps 0 --r-lr 7e-4 --r-dropout 0"  # the paper has no dropout on G-LIS
-EXPERIMENTS["depths_lis1_separate"] = Experiment("r_separate", "faces", flags, 2000, parent="depths_lis1")
 flags = f"{FACES} --n-lis 1 --lr 2e-3 --lr-drop-step 2400 --seed 0"
 EXPERIMENTS["search_lis1_dropped"] = Experiment("glis", "faces", flags, UPDATES)
 EXPERIMENTS["faces_real"] = Experiment("real", "faces", "--image-size 32 --crop 160", 0)
@@ -147,8 +140,6 @@ for model, n in LARGE_MODELS.items():
 for when, steps in ("early", 500), ("late", 10_000):  # 1 to 20, like the paper's 2,500 and 50,000
     flags = "--steps 0 --r-lr 7e-4"
     EXPERIMENTS[f"faces80_separate_{when}"] = large("r_separate", flags=flags, steps=steps, parent="faces80_plain")
-flags = with_spread(EXPERIMENTS["faces80_lis3"].flags)  # at the rate that was best without it
-EXPERIMENTS["faces80_lis3_spread"] = large("glis", flags=flags, steps=LARGE_UPDATES)
 EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)
 
 # ---- An early and a late reverser ----

@@ -14,9 +14,9 @@ import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 import dcgan
-from experiments import RIVAL, RIVAL_STEPS, UPDATES
+from experiments import RIVAL, RIVAL_STEPS, STOPPED, UPDATES
 from host import CPU, glis_step, random_images, seconds_per_step
-from results_tables import NAMES
+from results_tables import EARLY, NAMES
 from timing import Report
 
 import glis
@@ -38,13 +38,15 @@ def main(args: Args) -> None:
         "dcgan_lis": dcgan.DCGAN(tyro.cli(dcgan.Args, args=[*RIVAL.split(), "--lis"]), random_images(32), CPU).step,
         "plain": glis_step(32, **dict(glis.QUICK, n_lis=0)),
         "lis1": glis_step(32, **glis.QUICK),
+        "lis1_spread": glis_step(32, spread=True, **glis.QUICK),
     }
     seconds = seconds_per_step(contenders, args.rounds)
     total = {model: step * (RIVAL_STEPS if "dcgan" in model else UPDATES) for model, step in seconds.items()}
     report.add("The DCGAN's whole training", total["dcgan"], "s", 0)
     for model in contenders:
         report.add(NAMES[model], total[model] / total["dcgan"])
-    report.add("G-LIS, stopped halfway", total["lis1"] / 2 / total["dcgan"])
+    for model, steps in STOPPED.items():
+        report.add(EARLY[model], steps * seconds[model] / total["dcgan"])
     report.close()
 
 

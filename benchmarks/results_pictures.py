@@ -23,6 +23,7 @@ PICTURES: dict[str, tuple[int, dict[str, str]]] = {
             "faces_iterative_seed1": "R-iterative",
         },
     ),
+    "faces_spread": (3, {"faces_lis1_spread_seed1": ""}),
     "photos": (2, {"photos_lis0_seed1": "Plain GAN", "photos_lis1_seed1": "G-LIS, one module"}),
     "few_faces_64": (3, {"few_faces_64": ""}),
     "flowers_on": (3, {"flowers_on": ""}),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from experiments import DCGAN_BEST, QUICK_STEPS, SMALL_SETS, TRUNCATION, UPDATES
-from records import LAST, read_records
+from experiments import DCGAN_BEST, QUICK_STEPS, RATE, SMALL_SETS, STOPPED, TRUNCATION
+from records import LAST, MIXED, read_records
 from timing import as_text, read_figures
 
 
@@ -47,6 +47,7 @@ NAMES = {
     "dcgan_lis": "DCGAN with the LIS lines",
     "plain": "Plain GAN",
     "lis1": "G-LIS, one module",
+    "lis1_spread": "With the spread",
     "lis3": "G-LIS, three modules",
     "mapping": "Mapping network",
     "separate": "R-separate",
@@ -54,6 +55,7 @@ NAMES = {
     "real": "Real images",
 }
 FACES = {model: Row(label, f"faces_{model}") for model, label in NAMES.items()}
+EARLY = {"lis1": "G-LIS, stopped halfway", "lis1_spread": "With the spread, stopped early"}
 TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
 LARGE = {model: Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis3")}
 REPAIRED = [Row(f"R-separate, {when} R", f"faces80_separate_{when}") for when in ("early", "late")]
@@ -86,16 +88,26 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             *[Row(f"Three times as long: {NAMES[model]}", f"longer_{model}") for model in ("plain", "lis1", "dcgan")],
         ],
     ),
+    "spread": (
+        BROKEN | DISTANCES,
+        [
+            Row("Without the spread", "depths_lis1"),
+            Row("That model, sampled at a random depth", "depths_lis1", stage=MIXED),
+            Row("With the spread, `--lr 4e-3`", "faces_lis1_spread"),
+            Row("With the spread, `--lr 2e-3`", "halved_lis1_spread"),
+            Row("DCGAN with the spread", f"search_dcgan_spread_{RATE['dcgan_spread']}"),
+        ],
+    ),
     "digits": (
         DIGITS,
         [
             Row("Real images", "digits_real"),
             Row("Plain GAN", "digits_lis0"),
-            Row(TRUNCATED, "digits_lis0", truncation=TRUNCATION),
             Row("G-LIS, one module", "digits_lis1"),
             Row("Mapping network", "digits_mapping_1e-3"),
             Row("R-separate", "digits_separate"),
             Row("R-iterative", "digits_iterative"),
+            Row("G-LIS, augmented, 4,500 steps", "digits_augmented"),
             *[Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate", "r_iterative")],
         ],
     ),
@@ -106,8 +118,9 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "race": (
         {"time": ("Time", 2)} | BROKEN | DISTANCES,
         [
-            *[FACES[model] for model in ("dcgan", "dcgan_lis", "plain", "lis1")],
-            Row("G-LIS, stopped halfway", "faces_lis1", UPDATES // 2),
+            *[FACES[model] for model in ("dcgan", "dcgan_lis", "lis1")],
+            Row(EARLY["lis1"], "faces_lis1", STOPPED["lis1"]),
+            Row(EARLY["lis1_spread"], "faces_lis1_spread", STOPPED["lis1_spread"]),
         ],
     ),
     "small": (
@@ -117,6 +130,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             for name in SMALL_SETS
             for row in [
                 Row(f"**{SETS[name]}**, `--quick`", f"{name}_on", QUICK_STEPS),
+                Row("`--spread`", f"{name}_spread"),
                 Row("`--augment off`", f"{name}_off"),
                 Row("DCGAN", f"{name}_dcgan_{DCGAN_BEST[name]}"),
             ]
