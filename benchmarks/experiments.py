@@ -68,9 +68,7 @@ MODELS = {  # the script, flags and steps
     "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
     "iterative": ("r_iterative", FACES, 1440),
 }
-for model in "dcgan", "lis1":
-    script, flags, steps = MODELS[model]
-    MODELS[f"{model}_spread"] = script, with_spread(flags), steps
+MODELS["lis1_spread"] = "glis", with_spread(MODELS["lis1"][1]), UPDATES
 SEARCHED = {
     "dcgan": ("5e-4", "1e-3", "2e-3"),
     "plain": ("1e-3", "2e-3", "4e-3", "8e-3"),
@@ -78,7 +76,6 @@ SEARCHED = {
     "lis3": ("5e-4", "1e-3", "2e-3", "4e-3"),
     "mapping": ("5e-4", "1e-3", "2e-3"),
     "iterative": ("2.5e-4", "5e-4", "1e-3"),
-    "dcgan_spread": ("5e-4", "1e-3", "2e-3"),
     "lis1_spread": ("1e-3", "2e-3", "4e-3", "8e-3"),
 }
 RATE = {  # the best of each search
@@ -89,14 +86,13 @@ RATE = {  # the best of each search
     "lis3": "1e-3",
     "mapping": "1e-3",
     "iterative": "5e-4",
-    "dcgan_spread": "1e-3",
     "lis1_spread": "4e-3",
 }
 
 for model, (script, flags, steps) in MODELS.items():
     for rate in SEARCHED.get(model, ()):
         EXPERIMENTS[f"search_{model}_{rate}"] = Experiment(script, "faces", f"{flags} --lr {rate} --seed 0", steps)
-    for s in () if model == "dcgan_spread" else SEEDS:  # it has only its search
+    for s in SEEDS:
         experiment = Experiment(script, "faces", f"{flags} --lr {RATE[model]} --seed {s}", steps)
         experiment.scored = (STOPPED[model], steps) if model in STOPPED else None
         experiment.truncated = model == "plain"
@@ -109,13 +105,15 @@ for model in "dcgan", "plain", "lis1":
 for s in SEEDS:
     flags, parent = "--steps 0 --r-lr 7e-4", f"faces_plain_seed{s}"
     EXPERIMENTS[f"faces_separate_seed{s}"] = Experiment("r_separate", "faces", flags, 2000, parent=parent)
-    flags = f"{MODELS['lis1_spread'][1]} --lr 2e-3 --seed {s}"  # second in its search, with fewer broken faces
+    flags = f"{MODELS['lis1_spread'][1]} --lr 2e-3 --seed {s}"  # second in its search
     EXPERIMENTS[f"halved_lis1_spread_seed{s}"] = Experiment("glis", "faces", flags, UPDATES)
 EXPERIMENTS["faces_lis1_seed1"].earlier_stages = (0,)
 flags = f"{FACES} --n-lis 1 --lr {RATE['lis1']} --seed 4"
 EXPERIMENTS["depths_lis1"] = Experiment("glis", "faces", flags, UPDATES, mixed=True)
 flags = f"{FACES} --n-lis 1 --lr 2e-3 --lr-drop-step 2400 --seed 0"
 EXPERIMENTS["search_lis1_dropped"] = Experiment("glis", "faces", flags, UPDATES)
+flags = f"{with_spread(RIVAL)} --lr 1e-3 --seed 0"  # the rate that was best without it
+EXPERIMENTS["search_dcgan_spread_1e-3"] = Experiment("benchmarks/dcgan", "faces", flags, RIVAL_STEPS)
 EXPERIMENTS["faces_real"] = Experiment("real", "faces", "--image-size 32 --crop 160", 0)
 for name, n in ("faces_minimal", 1), ("faces_minimal_plain", 0):
     flags = f"--n-lis {n} --width 32 --z-dim 128 --batch-size 16"

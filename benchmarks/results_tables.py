@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from experiments import DCGAN_BEST, QUICK_STEPS, RATE, SMALL_SETS, STOPPED, TRUNCATION
+from experiments import DCGAN_BEST, QUICK_STEPS, SMALL_SETS, STOPPED, TRUNCATION
 from records import LAST, MIXED, read_records
 from timing import as_text, read_figures
 
@@ -95,7 +95,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("That model, sampled at a random depth", "depths_lis1", stage=MIXED),
             Row("With the spread, `--lr 4e-3`", "faces_lis1_spread"),
             Row("With the spread, `--lr 2e-3`", "halved_lis1_spread"),
-            Row("DCGAN with the spread", f"search_dcgan_spread_{RATE['dcgan_spread']}"),
+            Row("DCGAN with the spread, untuned", "search_dcgan_spread_1e-3"),
         ],
     ),
     "digits": (
