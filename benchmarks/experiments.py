@@ -127,6 +127,7 @@ LARGE_MODELS = {"plain": 0, "lis3": 3}  # their modules
 LARGE_SEARCHED = {"plain": ("1e-3", "2e-3", "4e-3"), "lis3": ("5e-4", "1e-3", "2e-3", "4e-3")}
 LARGE_RATE = {"plain": "2e-3", "lis3": "2e-3"}  # the best of each search
 LARGE_UPDATES = 20_000
+HALFWAY = LARGE_UPDATES // 2
 large = partial(Experiment, dataset="faces", samples=1000, in_depth=True)
 
 for model, n in LARGE_MODELS.items():
@@ -138,6 +139,10 @@ for model, n in LARGE_MODELS.items():
 for when, steps in ("early", 500), ("late", 10_000):  # 1 to 20, like the paper's 2,500 and 50,000
     flags = "--steps 0 --r-lr 7e-4"
     EXPERIMENTS[f"faces80_separate_{when}"] = large("r_separate", flags=flags, steps=steps, parent="faces80_plain")
+EXPERIMENTS["faces80_free"] = large("glis", flags=f"{LARGE} --n-lis 3 --lr 2e-3 --lambda-r 0", steps=HALFWAY)
+for rate in "5e-4", "1e-3":
+    flags = f"{LARGE} --lr {rate}"
+    EXPERIMENTS[f"search80_iterative_{rate}"] = Experiment("r_iterative", "faces", flags, 360, samples=500)
 EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)
 
 # ---- An early and a late reverser ----

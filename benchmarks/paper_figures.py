@@ -81,6 +81,7 @@ PLOTS: dict[str, Callable[[Path], Figure]] = {"curves": curves, "components": co
 SHOWN: dict[str, tuple[str, ...]] = {
     "faces80_plain": ("samples",),
     "faces80_lis3": ("samples", "stages", "errors", "interpolations", "perturbations", *PLOTS),
+    "faces80_free": ("samples",),
     "faces80_separate_early": ("stages",),
     "faces80_separate_late": ("stages",),
 }

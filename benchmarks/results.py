@@ -170,7 +170,8 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
     scorer.reference = reference, eval_inception.ball_radii(reference)
     if experiment.in_depth and experiment.earlier_stages:  # the scorer's own way, which draws figures/errors.png
         run = eval_inception.Run(str(args.runs / name), scorer.device)
-        for row, scores in zip(rows, eval_inception.score_run(scorer, run, args.runs / name), strict=True):
+        at_end = [row for row in rows if row["step"] == experiment.steps]
+        for row, scores in zip(at_end, eval_inception.score_run(scorer, run, args.runs / name), strict=True):
             row |= {key: value for key, value in scores.items() if key in METRICS}
     for row in rows:
         pixels = samples_of(name, row, real, count, args)
@@ -183,7 +184,7 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
         if experiment.in_depth:
             row |= looks.measure(pixels)
         if experiment.in_depth and experiment.script == "glis":
-            row |= moves.measure(args.runs / name, row["stage"])
+            row |= moves.measure(at_step(name, row["step"], args), row["stage"])
     if experiment.in_depth and experiment.script == "real":
         rows += [{"step": 0, "stage": LAST} | check for check in looks.checks(pixels)]
     return rows

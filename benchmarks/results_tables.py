@@ -59,11 +59,12 @@ EARLY = {"lis1": "G-LIS, stopped halfway", "lis1_spread": "With the spread, stop
 TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
 LARGE = {model: Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis3")}
 REPAIRED = [Row(f"R-separate, {when} R", f"faces80_separate_{when}") for when in ("early", "late")]
+HALVES = [Row("No constraint, halfway", "faces80_free")]
 SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 
 TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "headline": (BROKEN | DISTANCES, list(LARGE.values())),
-    "paper": (BROKEN | DISTANCES | LOOKS, [*LARGE.values(), *REPAIRED]),
+    "paper": (BROKEN | DISTANCES | LOOKS, [*LARGE.values(), *HALVES, *REPAIRED]),
     "stages": (
         BROKEN | DISTANCES | MOVES,
         [Row(f"{m} of 3", "faces80_lis3", stage=stage) for m, stage in enumerate([0, 1, 2, LAST])],
