@@ -140,7 +140,7 @@ for when, steps in ("early", 500), ("late", 10_000):  # 1 to 20, like the paper'
     flags = "--steps 0 --r-lr 7e-4"
     EXPERIMENTS[f"faces80_separate_{when}"] = large("r_separate", flags=flags, steps=steps, parent="faces80_plain")
 EXPERIMENTS["faces80_free"] = large("glis", flags=f"{LARGE} --n-lis 3 --lr 2e-3 --lambda-r 0", steps=HALFWAY)
-for rate in "5e-4", "1e-3":
+for rate in "2.5e-4", "5e-4", "1e-3":  # the middle one is best
     flags = f"{LARGE} --lr {rate}"
     EXPERIMENTS[f"search80_iterative_{rate}"] = Experiment("r_iterative", "faces", flags, 360, samples=500)
 EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)

@@ -85,7 +85,6 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             FACES["plain"],
             Row(TRUNCATED, "faces_plain", truncation=TRUNCATION),
             *[FACES[model] for model in ("lis1", "lis3", "mapping", "separate", "iterative")],
-            Row("G-LIS, its one module skipped", "faces_lis1", stage=0),
             *[Row(f"Three times as long: {NAMES[model]}", f"longer_{model}") for model in ("plain", "lis1", "dcgan")],
         ],
     ),
