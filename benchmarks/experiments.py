@@ -68,7 +68,9 @@ MODELS = {  # the script, flags and steps
     "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
     "iterative": ("r_iterative", FACES, 1440),
 }
-MODELS["lis1_spread"] = "glis", with_spread(MODELS["lis1"][1]), UPDATES
+for model in "dcgan", "lis1":
+    script, flags, steps = MODELS[model]
+    MODELS[f"{model}_spread"] = script, with_spread(flags), steps
 SEARCHED = {
     "dcgan": ("5e-4", "1e-3", "2e-3"),
     "plain": ("1e-3", "2e-3", "4e-3", "8e-3"),
@@ -76,6 +78,7 @@ SEARCHED = {
     "lis3": ("5e-4", "1e-3", "2e-3", "4e-3"),
     "mapping": ("5e-4", "1e-3", "2e-3"),
     "iterative": ("2.5e-4", "5e-4", "1e-3"),
+    "dcgan_spread": ("5e-4", "1e-3", "2e-3"),
     "lis1_spread": ("1e-3", "2e-3", "4e-3", "8e-3"),
 }
 RATE = {  # the best of each search
@@ -86,6 +89,7 @@ RATE = {  # the best of each search
     "lis3": "1e-3",
     "mapping": "1e-3",
     "iterative": "5e-4",
+    "dcgan_spread": "1e-3",
     "lis1_spread": "4e-3",
 }
 
@@ -112,8 +116,6 @@ flags = f"{FACES} --n-lis 1 --lr {RATE['lis1']} --seed 4"
 EXPERIMENTS["depths_lis1"] = Experiment("glis", "faces", flags, UPDATES, mixed=True)
 flags = f"{FACES} --n-lis 1 --lr 2e-3 --lr-drop-step 2400 --seed 0"
 EXPERIMENTS["search_lis1_dropped"] = Experiment("glis", "faces", flags, UPDATES)
-flags = f"{with_spread(RIVAL)} --lr 1e-3 --seed 0"  # the rate that was best without it
-EXPERIMENTS["search_dcgan_spread_1e-3"] = Experiment("benchmarks/dcgan", "faces", flags, RIVAL_STEPS)
 EXPERIMENTS["faces_real"] = Experiment("real", "faces", "--image-size 32 --crop 160", 0)
 for name, n in ("faces_minimal", 1), ("faces_minimal_plain", 0):
     flags = f"--n-lis {n} --width 32 --z-dim 128 --batch-size 16"

@@ -91,11 +91,11 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "spread": (
         BROKEN | DISTANCES,
         [
-            Row("Without the spread", "depths_lis1"),
+            Row("No spread, seed 4", "depths_lis1"),
             Row("That model, sampled at a random depth", "depths_lis1", stage=MIXED),
             Row("With the spread, `--lr 4e-3`", "faces_lis1_spread"),
             Row("With the spread, `--lr 2e-3`", "halved_lis1_spread"),
-            Row("DCGAN with the spread, untuned", "search_dcgan_spread_1e-3"),
+            Row("DCGAN with the spread", "faces_dcgan_spread"),
         ],
     ),
     "digits": (
