@@ -141,6 +141,11 @@ for model, n in LARGE_MODELS.items():
 for when, steps in ("early", 500), ("late", 10_000):  # 1 to 20, like the paper's 2,500 and 50,000
     flags = "--steps 0 --r-lr 7e-4"
     EXPERIMENTS[f"faces80_separate_{when}"] = large("r_separate", flags=flags, steps=steps, parent="faces80_plain")
+flags = f"{LARGE} --n-lis 1 --lr 2e-3"  # the rate that was best with no module and with three
+EXPERIMENTS["faces80_lis1"] = large("glis", flags=flags, steps=LARGE_UPDATES, earlier_stages=(0,))
+EXPERIMENTS["faces80_lis1"].scored = (HALFWAY, LARGE_UPDATES)  # to compare with the run that has no constraint
+flags = "--steps 0 --r-lr 7e-4 --r-dropout 0"
+EXPERIMENTS["faces80_lis1_separate"] = large("r_separate", flags=flags, steps=500, parent="faces80_lis1")
 EXPERIMENTS["faces80_free"] = large("glis", flags=f"{LARGE} --n-lis 3 --lr 2e-3 --lambda-r 0", steps=HALFWAY)
 for rate in "2.5e-4", "5e-4", "1e-3":  # the middle one is best
     flags = f"{LARGE} --lr {rate}"
@@ -224,4 +229,5 @@ EXPERIMENTS |= {
     "digits_real": Experiment("real", "digits", "--image-size 32", 0),
     "demo_r_separate": Experiment("r_separate", "digits", "", 4200),
     "demo_r_iterative": Experiment("r_iterative", "digits", PLAIN, 1500),
+    "demo_r_iterative_spread": Experiment("r_iterative", "digits", PLAIN.replace("no-spread", "spread"), 1500),
 }

@@ -80,10 +80,12 @@ PLOTS: dict[str, Callable[[Path], Figure]] = {"curves": curves, "components": co
 
 SHOWN: dict[str, tuple[str, ...]] = {
     "faces80_plain": ("samples",),
-    "faces80_lis3": ("samples", "stages", "errors", "interpolations", "perturbations", *PLOTS),
+    "faces80_lis1": ("samples", "interpolations", "perturbations"),
+    "faces80_lis3": ("samples", "stages", "errors", *PLOTS),
     "faces80_free": ("samples",),
     "faces80_separate_early": ("stages",),
     "faces80_separate_late": ("stages",),
+    "faces80_lis1_separate": ("stages",),
 }
 HEIGHTS = {"stages": 44 + 4 * TILE, "interpolations": 44 + 4 * TILE, "perturbations": 26 + 4 * TILE}
 HEADLINE = {"faces80_plain": "Plain GAN", "faces80_lis3": "G-LIS, three modules, as many steps"}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from experiments import DCGAN_BEST, QUICK_STEPS, SMALL_SETS, STOPPED, TRUNCATION
+from experiments import DCGAN_BEST, HALFWAY, QUICK_STEPS, SMALL_SETS, STOPPED, TRUNCATION
 from records import LAST, MIXED, read_records
 from timing import as_text, read_figures
 
@@ -57,9 +57,10 @@ NAMES = {
 FACES = {model: Row(label, f"faces_{model}") for model, label in NAMES.items()}
 EARLY = {"lis1": "G-LIS, stopped halfway", "lis1_spread": "With the spread, stopped early"}
 TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
-LARGE = {model: Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis3")}
+LARGE = {model: Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis1", "lis3")}
 REPAIRED = [Row(f"R-separate, {when} R", f"faces80_separate_{when}") for when in ("early", "late")]
-HALVES = [Row("No constraint, halfway", "faces80_free")]
+REPAIRED += [Row("R-separate on one module", "faces80_lis1_separate")]
+HALVES = [Row("One module, halfway", "faces80_lis1", HALFWAY), Row("No constraint, halfway", "faces80_free")]
 SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 
 TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
@@ -109,6 +110,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("R-iterative", "digits_iterative"),
             Row("G-LIS, augmented, 4,500 steps", "digits_augmented"),
             *[Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate", "r_iterative")],
+            Row("That with `--spread`", "demo_r_iterative_spread"),
         ],
     ),
     "photos": (
