@@ -228,6 +228,7 @@ for s in 1, 2, 3, 4, 5:
 EXPERIMENTS |= {
     "digits_real": Experiment("real", "digits", "--image-size 32", 0),
     "demo_r_separate": Experiment("r_separate", "digits", "", 4200),
+    "demo_r_separate_spread": Experiment("r_separate", "digits", "--spread --augment off", 4200),
     "demo_r_iterative": Experiment("r_iterative", "digits", PLAIN, 1500),
     "demo_r_iterative_spread": Experiment("r_iterative", "digits", PLAIN.replace("no-spread", "spread"), 1500),
 }

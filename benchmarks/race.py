@@ -6,6 +6,7 @@ A time is the contender's steps times the time of one, taken in turns here. resu
 """
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,12 +31,17 @@ class Args:
     """keep the figures for the manual"""
 
 
+def dcgan_step(*flags: str) -> Callable[[int], None]:
+    return dcgan.DCGAN(tyro.cli(dcgan.Args, args=[*RIVAL.split(), *flags]), random_images(32), CPU).step
+
+
 def main(args: Args) -> None:
     report = Report("race", args)
     torch.set_num_threads(1)
     contenders = {
-        "dcgan": dcgan.DCGAN(tyro.cli(dcgan.Args, args=RIVAL.split()), random_images(32), CPU).step,
-        "dcgan_lis": dcgan.DCGAN(tyro.cli(dcgan.Args, args=[*RIVAL.split(), "--lis"]), random_images(32), CPU).step,
+        "dcgan": dcgan_step(),
+        "dcgan_lis": dcgan_step("--lis"),
+        "dcgan_spread": dcgan_step("--spread"),
         "plain": glis_step(32, **dict(glis.QUICK, n_lis=0)),
         "lis1": glis_step(32, **glis.QUICK),
         "lis1_spread": glis_step(32, spread=True, **glis.QUICK),

@@ -45,6 +45,7 @@ MOVES = {"own_move": ("Own move", 3), "skewness": ("Skewness", 2), "kurtosis": (
 NAMES = {
     "dcgan": "DCGAN",
     "dcgan_lis": "DCGAN with the LIS lines",
+    "dcgan_spread": "DCGAN with the spread",
     "plain": "Plain GAN",
     "lis1": "G-LIS, one module",
     "lis1_spread": "With the spread",
@@ -96,7 +97,6 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("That model, sampled at a random depth", "depths_lis1", stage=MIXED),
             Row("With the spread, `--lr 4e-3`", "faces_lis1_spread"),
             Row("With the spread, `--lr 2e-3`", "halved_lis1_spread"),
-            Row("DCGAN with the spread", "faces_dcgan_spread"),
         ],
     ),
     "digits": (
@@ -109,7 +109,9 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             Row("R-separate", "digits_separate"),
             Row("R-iterative", "digits_iterative"),
             Row("G-LIS, augmented, 4,500 steps", "digits_augmented"),
-            *[Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate", "r_iterative")],
+            *[Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate")],
+            Row("That with `--spread --augment off`", "demo_r_separate_spread"),
+            Row("`python r_iterative.py`", "demo_r_iterative"),
             Row("That with `--spread`", "demo_r_iterative_spread"),
         ],
     ),
@@ -120,7 +122,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "race": (
         {"time": ("Time", 2)} | BROKEN | DISTANCES,
         [
-            *[FACES[model] for model in ("dcgan", "dcgan_lis", "lis1")],
+            *[FACES[model] for model in ("dcgan", "dcgan_lis", "dcgan_spread", "lis1")],
             Row(EARLY["lis1"], "faces_lis1", STOPPED["lis1"]),
             Row(EARLY["lis1_spread"], "faces_lis1_spread", STOPPED["lis1_spread"]),
         ],
