@@ -159,8 +159,8 @@ def main(args: Args) -> None:
         frames.append(figure.copy())
     out.parent.mkdir(parents=True, exist_ok=True)
     figure.save(out)
-    pauses = [1000, *[120] * 8, 2500]
-    frames[0].save(animation, append_images=frames[1:], save_all=True, duration=pauses, loop=0)
+    pauses = [2500, 1000, *[120] * 8]  # the result comes first, for a viewer that shows only one frame
+    figure.save(animation, append_images=frames[:-1], save_all=True, duration=pauses, loop=0)
     print(f"Open {out}, or {animation}")
     print(f"Plain GAN: {verdict(plain(z))}")
     print(f"With LIS:  {verdict(G(moved))}")

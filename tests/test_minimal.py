@@ -242,6 +242,8 @@ def test_the_toy_runs_alone_and_ends_with_its_two_lines():
     plain, lis = (re.search(r"errors (\d+\.\d) %, (\d) of 6 clusters", line) for line in out.splitlines()[-2:])
     assert float(lis[1]) < float(plain[1]) and lis[2] == plain[2] == "6" and err == ""
     assert Image.open("runs/toy_2d.gif").n_frames > 1 and Image.open("runs/toy_2d.png").size == (1128, 840)
+    first, still = (Image.open(f"runs/toy_2d.{kind}") for kind in ("gif", "png"))
+    assert np.array_equal(first.convert("RGB"), still.convert("P", palette=Image.Palette.ADAPTIVE).convert("RGB"))
 
 
 def test_the_toy_counts_fairly(monkeypatch):
