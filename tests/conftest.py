@@ -1,10 +1,12 @@
 import threading
+from functools import partialmethod
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
 import torch
 from helpers import SCRIPTS
+from PIL import Image
 
 
 @pytest.fixture(params=SCRIPTS, ids=lambda script: script.VARIANT)
@@ -18,6 +20,8 @@ def workspace(tmp_path, monkeypatch, request):
     if not request.node.get_closest_marker("figures"):
         for script in SCRIPTS:
             monkeypatch.setattr(script, "write_figures", lambda *_: None)
+    # Compressing PNGs is a fifth of a tiny run, and changes no pixel.
+    monkeypatch.setattr(Image.Image, "save", partialmethod(Image.Image.save, compress_level=0))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     torch.set_num_threads(1)

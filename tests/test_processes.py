@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -20,9 +21,15 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
+TORCHRUN = ["-m", "torch.distributed.run"]
+# The same launcher, but its processes inherit the slow imports. One script still starts as a user's would.
+FORKING = ["-c", "import torchvision, torch.distributed.run as run; run.main()", "--run-path", "--start-method=fork"]
+
+
 def test_two_processes_under_torchrun_match_one(script):
-    launcher = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"
-    with running(*launcher.split(), script.__file__, *tiny_flags(script)) as process:
+    launcher = FORKING if sys.platform == "linux" and script is not glis else TORCHRUN
+    meeting = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"
+    with running(*launcher, *meeting.split(), script.__file__, *tiny_flags(script)) as process:
         out, err = process.communicate(timeout=200)
     assert process.returncode == 0, err
     assert out.count("Run folder") == out.count("decoding") == len(list(Path("run").glob("events*"))) == 1
