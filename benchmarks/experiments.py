@@ -68,7 +68,7 @@ MODELS = {  # the script, flags and steps
     "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
     "iterative": ("r_iterative", FACES, 1440),
 }
-for model in "dcgan", "lis1":
+for model in "dcgan", "plain", "lis1", "lis3", "iterative":
     script, flags, steps = MODELS[model]
     MODELS[f"{model}_spread"] = script, with_spread(flags), steps
 SEARCHED = {
@@ -79,7 +79,10 @@ SEARCHED = {
     "mapping": ("5e-4", "1e-3", "2e-3"),
     "iterative": ("2.5e-4", "5e-4", "1e-3"),
     "dcgan_spread": ("5e-4", "1e-3", "2e-3"),
+    "plain_spread": ("2e-3", "4e-3", "8e-3"),
     "lis1_spread": ("1e-3", "2e-3", "4e-3", "8e-3"),
+    "lis3_spread": ("1e-3", "2e-3", "4e-3"),
+    "iterative_spread": ("2.5e-4", "5e-4", "1e-3"),
 }
 RATE = {  # the best of each search
     "dcgan": "1e-3",
@@ -90,7 +93,10 @@ RATE = {  # the best of each search
     "mapping": "1e-3",
     "iterative": "5e-4",
     "dcgan_spread": "1e-3",
+    "plain_spread": "4e-3",
     "lis1_spread": "4e-3",
+    "lis3_spread": "2e-3",
+    "iterative_spread": "5e-4",
 }
 
 for model, (script, flags, steps) in MODELS.items():
@@ -125,9 +131,14 @@ EXPERIMENTS["uncropped_real"] = Experiment("real", "faces", "--image-size 32", 0
 # ---- The paper's experiments at its own 80 px. A long run is its search's best run, trained on. ----
 
 LARGE = "--quick --no-spread --image-size 80 --crop 160 --seed 1"
-LARGE_MODELS = {"plain": 0, "lis3": 3}  # their modules
-LARGE_SEARCHED = {"plain": ("1e-3", "2e-3", "4e-3"), "lis3": ("5e-4", "1e-3", "2e-3", "4e-3")}
-LARGE_RATE = {"plain": "2e-3", "lis3": "2e-3"}  # the best of each search
+LARGE_MODELS = {"plain": 0, "lis1": 1, "lis3": 3}  # their modules
+LARGE_SEARCHED = {
+    "plain": ("1e-3", "2e-3", "4e-3"),
+    "lis1": ("1e-3", "2e-3", "4e-3"),
+    "lis3": ("5e-4", "1e-3", "2e-3", "4e-3"),
+    "lis1_spread": ("5e-4", "1e-3", "2e-3", "4e-3"),
+}
+LARGE_RATE = {"plain": "2e-3", "lis1": "2e-3", "lis3": "2e-3", "lis1_spread": "1e-3"}  # the best of each search
 LARGE_UPDATES = 20_000
 HALFWAY = LARGE_UPDATES // 2
 large = partial(Experiment, dataset="faces", samples=1000, in_depth=True)
@@ -141,8 +152,6 @@ for model, n in LARGE_MODELS.items():
 for when, steps in ("early", 500), ("late", 10_000):  # 1 to 20, like the paper's 2,500 and 50,000
     flags = "--steps 0 --r-lr 7e-4"
     EXPERIMENTS[f"faces80_separate_{when}"] = large("r_separate", flags=flags, steps=steps, parent="faces80_plain")
-flags = f"{LARGE} --n-lis 1 --lr 2e-3"  # the rate that was best with no module and with three
-EXPERIMENTS["faces80_lis1"] = large("glis", flags=flags, steps=LARGE_UPDATES, earlier_stages=(0,))
 EXPERIMENTS["faces80_lis1"].scored = (HALFWAY, LARGE_UPDATES)  # to compare with the run that has no constraint
 flags = "--steps 0 --r-lr 7e-4 --r-dropout 0"
 EXPERIMENTS["faces80_lis1_separate"] = large("r_separate", flags=flags, steps=500, parent="faces80_lis1")
@@ -150,6 +159,16 @@ EXPERIMENTS["faces80_free"] = large("glis", flags=f"{LARGE} --n-lis 3 --lr 2e-3 
 for rate in "2.5e-4", "5e-4", "1e-3":  # the middle one is best
     flags = f"{LARGE} --lr {rate}"
     EXPERIMENTS[f"search80_iterative_{rate}"] = Experiment("r_iterative", "faces", flags, 360, samples=500)
+flags = f"{LARGE} --lr 5e-4"  # for as many updates of G
+EXPERIMENTS["faces80_iterative"] = large("r_iterative", flags=flags, steps=7200, earlier_stages=(0, 1, 2))
+for rate in LARGE_SEARCHED["lis1_spread"]:
+    flags = with_spread(f"{LARGE} --n-lis 1 --lr {rate}")
+    EXPERIMENTS[f"search80_lis1_spread_{rate}"] = Experiment("glis", "faces", flags, 1500, samples=500)
+flags = f"{LARGE} --n-lis 1 --lr {LARGE_RATE['lis1_spread']}"
+EXPERIMENTS["faces80_lis1_spread"] = large("glis", flags=with_spread(flags), steps=HALFWAY)
+EXPERIMENTS["faces80_lis1_halved"] = large("glis", flags=flags, steps=HALFWAY)  # each also at the other's rate
+flags = with_spread(EXPERIMENTS["faces80_lis1"].flags)
+EXPERIMENTS["faces80_lis1_spread_doubled"] = large("glis", flags=flags, steps=HALFWAY)
 EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)
 
 # ---- An early and a late reverser ----

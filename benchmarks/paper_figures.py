@@ -86,6 +86,8 @@ SHOWN: dict[str, tuple[str, ...]] = {
     "faces80_separate_early": ("stages",),
     "faces80_separate_late": ("stages",),
     "faces80_lis1_separate": ("stages",),
+    "faces80_iterative": ("stages", "samples"),
+    "faces80_lis1_spread": ("samples",),
 }
 HEIGHTS = {"stages": 44 + 4 * TILE, "interpolations": 44 + 4 * TILE, "perturbations": 26 + 4 * TILE}
 HEADLINE = {"faces80_plain": "Plain GAN", "faces80_lis3": "G-LIS, three modules, as many steps"}

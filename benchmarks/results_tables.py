@@ -61,7 +61,14 @@ TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
 LARGE = {model: Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis1", "lis3")}
 REPAIRED = [Row(f"R-separate, {when} R", f"faces80_separate_{when}") for when in ("early", "late")]
 REPAIRED += [Row("R-separate on one module", "faces80_lis1_separate")]
-HALVES = [Row("One module, halfway", "faces80_lis1", HALFWAY), Row("No constraint, halfway", "faces80_free")]
+HALVES = [
+    Row("One module, halfway", "faces80_lis1", HALFWAY),
+    Row("That with `--spread`", "faces80_lis1_spread_doubled"),
+    Row("Halfway at 1e-3", "faces80_lis1_halved"),
+    Row("That with `--spread`", "faces80_lis1_spread"),
+    Row("No constraint, halfway", "faces80_free"),
+]
+STAGES = {f"{m} of 3": stage for m, stage in enumerate([0, 1, 2, LAST])}
 SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 
 TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
@@ -69,8 +76,9 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "paper": (BROKEN | DISTANCES | LOOKS, [*LARGE.values(), *HALVES, *REPAIRED]),
     "stages": (
         BROKEN | DISTANCES | MOVES,
-        [Row(f"{m} of 3", "faces80_lis3", stage=stage) for m, stage in enumerate([0, 1, 2, LAST])],
+        [Row(label, "faces80_lis3", stage=stage) for label, stage in STAGES.items()],
     ),
+    "trips": (BROKEN | DISTANCES, [Row(label, "faces80_iterative", stage=stage) for label, stage in STAGES.items()]),
     "toy": (
         {"broken": ("Errors, %", 1), "rarest": ("Rarest cluster, %", 1)},
         [
@@ -93,10 +101,13 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "spread": (
         BROKEN | DISTANCES,
         [
-            Row("No spread, seed 4", "depths_lis1"),
+            Row("One module, no spread", "depths_lis1"),
             Row("That model, sampled at a random depth", "depths_lis1", stage=MIXED),
-            Row("With the spread, `--lr 4e-3`", "faces_lis1_spread"),
-            Row("With the spread, `--lr 2e-3`", "halved_lis1_spread"),
+            Row("Plain GAN", "faces_plain_spread"),
+            Row("One module, 4e-3", "faces_lis1_spread"),
+            Row("One module, 2e-3", "halved_lis1_spread"),
+            Row("Three modules", "faces_lis3_spread"),
+            Row("R-iterative", "faces_iterative_spread"),
         ],
     ),
     "digits": (
@@ -160,8 +171,8 @@ def score_table(table: str, records: dict[str, Any]) -> list[list[str]]:
             found = [scores | {"time": np.median(times[row.label]["values"])} for scores in found]
         cells = [cell([s[metric] for s in found if metric in s], decimals) for metric, (_, decimals) in columns.items()]
         lines.append([row.label, "" if row.experiment.endswith("_real") else str(len(found)), *cells])
-    has_one_seed = all(line[1] in ("", "1") for line in lines[1:])
-    return [[line[0], *line[2:]] for line in lines] if has_one_seed else lines
+    seeds = {line[1] for line in lines[1:]} - {""}  # if all rows have as many, the page's text gives the number
+    return [[line[0], *line[2:]] for line in lines] if len(seeds) == 1 else lines
 
 
 def timing_table(name: str) -> list[list[str]]:

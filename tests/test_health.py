@@ -17,7 +17,7 @@ import r_separate
 DEAD = dict.fromkeys(["paper_cifar", "paper_iterative", "search_iterative_1e-3", "search_mapping_2e-3"], "guessing")
 DEAD |= {"paper_iterative_halved": "guessing", "cats_off": "by heart", "few_faces_off": "by heart"}
 DEAD |= {"faces80_free": "collapse"}
-RECOVERED = {"faces_lis1_seed1", "longer_lis1_seed1", "search_lis1_8e-3", "search_lis3_4e-3"}
+RECOVERED = {"faces_lis1_seed1", "longer_lis1_seed1", "search_lis1_8e-3", "search_lis3_4e-3", "search80_lis1_4e-3"}
 # Healthy runs that warn all the same: with no constraint, noise can move far without collapsing.
 FAR = {f"digits_mapping_{rate}_seed{seed}": "collapse" for rate in ("2e-3", "4e-3", "8e-3") for seed in (1, 2, 3)}
 WARNED = DEAD | FAR
