@@ -1,4 +1,5 @@
 import threading
+from contextlib import suppress
 from functools import partialmethod
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -7,6 +8,13 @@ import pytest
 import torch
 from helpers import SCRIPTS
 from PIL import Image
+from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
+
+with suppress(ImportError):  # TensorBoard's checksum is plain Python, and a third of the tests' time. This is it in C.
+    import google_crc32c
+
+    assert google_crc32c.value(bytes(range(256))) == pywrap_tensorflow.crc32c(bytes(range(256)))
+    pywrap_tensorflow.crc32c = google_crc32c.value
 
 
 @pytest.fixture(params=SCRIPTS, ids=lambda script: script.VARIANT)
