@@ -1,31 +1,31 @@
 # /// script
+# requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torchvision", "tyro>=1.0", "tensorboard>=2.21", "numpy"]
 # ///
-"""R-separate (Jung, arXiv:1707.00768, Algorithm 1): a reverser R repairs a finished GAN's images.
+"""R-separate: a reverser R, trained after the GAN, repairs its images.
 
-With no flags it learns digits. Faces: --dataset FOLDER --width 32 --z-dim 256 --steps 10000
-For a cache, resuming, torchrun or bf16, use the top-level r_separate.py."""
+    z --> G --> image --> R --> z' --> G --> repaired image
+    |___________________________|
+         R only learns to make z' equal z
+
+A small, briefly trained R learns the common case and not the rare errors. So it reads a broken
+image as the nearest ordinary one, and G draws that instead. Section 2.1 and Algorithm 1 of Jung,
+"Learning to Avoid Errors in GANs by Manipulating Input Spaces", arXiv:1707.00768.
+
+    python r_separate.py                                 # learn digits, with no GPU or download
+    python r_separate.py --dataset celeba                # the paper's experiment
+    python r_separate.py --weights runs/NAME/weights.pt  # new pictures from a trained run
+
+In order: the settings, the paper's idea, and `train`. You may stop at the divider after it.
+For resuming, a cache, bf16 or several GPUs, use the top-level script of the same name.
+"""
 
 import copy
-import zipfile
 from dataclasses import dataclass
-from datetime import datetime
-from itertools import pairwise
-from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
-import tyro
-from PIL import Image, ImageDraw, ImageFont, ImageOps
 from torch import Tensor, nn
-from torchvision.utils import save_image
-
-from torch.utils.tensorboard import SummaryWriter  # isort: skip (if first, TensorFlow crashes it)
-
-CELEBA = [f"data/{at}img_align_celeba{kind}" for kind in (".zip", "") for at in ("celeba/", "")]
-SAVED = ["nothing"]  # so far, for Ctrl-C to name
 
 
 @dataclass
@@ -35,19 +35,229 @@ class Args:
     r_lr: float = 1e-3  # the reverser's learning rate; the paper gives none
     dataset: str = "digits"  # digits; celeba, with the paper's settings; a folder or a zip
     image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
-    z_dim: int = 32  # components of a noise vector; the paper has 256
-    width: int = 16  # filters in D's first layer; the paper has 64
+    z_dim: int = 32  # components of a noise vector
+    width: int = 16  # filters in D's first layer
     batch_size: int = 32  # images per batch
-    lr: float = 1e-3  # learning rate; the paper's larger networks want 5e-5
+    lr: float = 1e-3  # learning rate
     seed: int = 1  # of the weights, the batches and the samples
     crop: int = 0  # side of the centre crop, taken before resizing; 0 is the largest that fits
     flip: bool = True  # mirror half of the pictures; digits never are
     weights: str | None = None  # do not train: draw new pictures from this weights.pt
 
 
+# The paper's settings, which --dataset celeba selects.
+PAPER: dict = dict(crop=160, image_size=80, z_dim=256, width=64, lr=5e-5, steps=50_000)
+PAPER.update(r_lr=5e-5, r_steps=2500)
+
+
+def reverser(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
+    """R: images -> noise vectors. It is built like D, with half the filters and with dropout."""
+    halved = [3] + [filters // 2 for filters in channels[1:]]  # an image keeps its 3 colours
+    return Centred(*encoder(halved, side, outputs=z_dim, dropout=0.1))
+
+
+def repair(G: nn.Module, R: nn.Module, images: Tensor) -> tuple[Tensor, Tensor]:
+    """R guesses the noise behind the images, and G draws them again from that guess."""
+    guess = R(images)
+    return guess, G(guess)
+
+
+def train(args: Args) -> None:
+    if args.weights:
+        sample(args)
+        return
+
+    torch.manual_seed(args.seed)
+    device = pick_device()
+    G, D, R = build_networks(args, device)  # D(x) is a logit: sigmoid(D(x)) is the paper's D(x)
+    opt_g = torch.optim.RMSprop(G.parameters(), alpha=0.9, eps=1e-6)
+    opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
+    opt_r = torch.optim.RMSprop(R.parameters(), alpha=0.9, eps=1e-6)
+    average = copy.deepcopy(nn.ModuleDict({"G": G, "R": R}))  # these copies draw the pictures
+    average.requires_grad_(False).eval()  # eval() switches the dropout off
+    data = training_images(args).to(device)
+    fixed_noise = torch.empty(1000, args.z_dim, device=device).normal_()  # for the pictures
+
+    with open_run(args, data) as writer:
+        save_progress(writer.log_dir, average, fixed_noise, args)
+
+        # Lines 1-7 of Algorithm 1: a plain GAN.
+        for step in range(1, args.steps + 1):
+            lr = scheduled_rate(args.lr, step)
+            set_rate(opt_d, lr, step)
+            set_rate(opt_g, lr / 2, step)  # not in the paper: G learns at half of D's rate
+
+            # Lines 2-4: D learns to tell real images from fakes (eq. 1).
+            z = torch.randn(args.batch_size, args.z_dim, device=device)
+            fake = G(z).detach()
+            real = real_batch(data, args)
+            real_loss = -F.logsigmoid(D(real)).mean()  # -log D(x)
+            fake_loss = -F.logsigmoid(-D(fake)).mean()  # -log(1 - D(G(z)))
+            d_loss = real_loss + fake_loss
+            opt_d.zero_grad()
+            d_loss.backward()
+            opt_d.step()
+
+            # Lines 5-6: G learns to fool D, on new noise. It descends -log D(G(z)),
+            # because the gradient of the paper's log(1 - D(G(z))) fades as D wins.
+            z = torch.randn(args.batch_size, args.z_dim, device=device)
+            g_loss = -F.logsigmoid(D(G(z))).mean()
+            opt_g.zero_grad()
+            g_loss.backward()
+            opt_g.step()
+
+            update_average(average["G"], G, step)
+            log(writer, step, d=d_loss, g=g_loss)
+            if step % 200 == 0:
+                save_progress(writer.log_dir, average, fixed_noise, args)
+
+        # Lines 8-11: R learns to recover z from G(z). It needs neither D nor any real image.
+        finished_g = average["G"]  # not in the paper: a running average of G's weights
+        for step in range(1, args.r_steps + 1):
+            set_rate(opt_r, args.r_lr, step)
+            z = torch.randn(args.batch_size, args.z_dim, device=device)
+            guess = R(finished_g(z))
+            r_loss = F.mse_loss(guess, z)  # eq. 2; Algorithm 1 has half the sum, not the mean
+            opt_r.zero_grad()
+            r_loss.backward()
+            opt_r.step()
+
+            update_average(average["R"], R, step)
+            log(writer, step, similarity=r_loss)
+            if step % 200 == 0:
+                save_progress(writer.log_dir, average, fixed_noise, args)
+
+        print_stages(average, D, fixed_noise, args)
+        finish(writer.log_dir, average, fixed_noise, args)
+
+
+# ======== That is the whole method, and you may stop here. The rest is what any GAN needs. ========
+
+# ruff: noqa: E402 (these imports stand here to be out of the method's way)
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import tyro
+from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
+from torchvision.transforms.functional import to_pil_image
+from torchvision.utils import make_grid, save_image
+
+from torch.utils.tensorboard import SummaryWriter  # isort: skip (if first, TensorFlow crashes it)
+
+VARIANT = "r_separate"
+
+# ---- The rate's schedule and the weight average ----
+
+
+def scheduled_rate(lr: float, step: int) -> float:
+    """As in the paper, the rate drops to a fifth after 100,000 steps."""
+    return lr * 0.2 if step > 100_000 else lr
+
+
+def set_rate(optimizer: torch.optim.Optimizer, lr: float, step: int) -> None:
+    """Not in the paper: the rate rises from zero during the first 100 steps."""
+    warm_up = min(step / 100, 1)
+    optimizer.param_groups[0]["lr"] = lr * warm_up
+
+
+def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
+    """Not in the paper: pictures come from a running average of the weights."""
+    decay = min(0.999, step / (step + 9))  # low at first, so that the random start is forgotten
+    for kept, current in zip(average.parameters(), net.parameters(), strict=True):
+        kept.lerp_(current.detach(), 1 - decay)  # decay * kept + (1 - decay) * current
+
+
+# ---- The networks ----
+
+
+def pick_device() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.mps.is_available() else "cpu"
+
+
+def plan_levels(args: Args) -> tuple[list[int], int]:
+    """Halve the image until its side is under 8. Return each level's channels and the last side."""
+    channels = [3]
+    side = args.image_size
+    filters = args.width
+    while side >= 8:
+        side //= 2
+        channels.append(filters)
+        filters = min(2 * filters, 16 * args.width)
+    return channels, side  # by default [3, 16, 32, 64] and 4
+
+
+def build_networks(args: Args, device: str) -> tuple[nn.Sequential, nn.Sequential, nn.Sequential]:
+    channels, side = plan_levels(args)
+    G = decoder(channels, side, args.z_dim)
+    D = Centred(*encoder(channels, side, outputs=1))
+    R = reverser(channels, side, args.z_dim)
+    return G.to(device), D.to(device), R.to(device)
+
+
+def draw_stages(average: Any, z: Tensor, args: Args) -> list[tuple[Tensor, Tensor]]:
+    """The noise and its images, before the repair and, once R has learnt, after it."""
+    G, R = average["G"], average["R"]
+    images = G(z)
+    last_layer = R[-1]
+    r_has_learnt = last_layer.bias.any()  # the bias is zero until R's first update
+    if not r_has_learnt:
+        return [(z, images)]
+    return [(z, images), repair(G, R, images)]
+
+
+def weights_of(average: nn.ModuleDict) -> dict:
+    return {"G": average["G"].state_dict(), "R": average["R"].state_dict()}
+
+
+def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
+    """Noise -> images in [0, 1], doubling the side at each level."""
+    project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
+    net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
+    for n_in, n_out in pairwise(reversed(channels)):
+        net.append(TPReLU(n_in, 1, 1))  # the paper has the first one before the reshape
+        net.append(NormConvTranspose(n_in, n_out, kernel_size=4, bias=False))
+    net.append(Affine(3, 1, 1))
+    net.append(nn.Sigmoid())
+    return net
+
+
+def encoder(channels: list[int], side: int, outputs: int, dropout: float = 0) -> nn.Sequential:
+    """Images in [-1, 1] -> vectors, halving the side at each level."""
+    net = nn.Sequential()
+    for level, (n_in, n_out) in enumerate(pairwise(channels)):
+        net.append(NormConv(n_in, n_out, kernel_size=4, stride=2, padding=1, bias=False))
+        net.append(nn.Dropout2d(dropout if level > 0 else 0))  # the paper has it at level 0 too
+        net.append(TPReLU(n_out, 1, 1))
+    net.append(NormConv(channels[-1], outputs, kernel_size=side, bias=False))  # the whole last map
+    net.append(nn.Flatten())
+    net.append(Affine(outputs))
+    return net
+
+
+class Centred(nn.Sequential):
+    """Layers that take images in [0, 1]. Not in the paper: it first moves them to [-1, 1]."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        return super().forward(2 * images - 1)
+
+
+# ---- The layers: weight normalisation and TPReLU (Xiang and Li, arXiv:1704.03971) ----
+
+
 def normalise(w: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
-    """Weight normalisation (arXiv:1704.03971): each output's weights get the length 1 / sqrt(c)."""
-    return w / torch.sqrt(c * w.square().sum(dims, keepdim=True) + 1e-6)
+    """Give each output's weights, which lie along `dims`, the length 1 / sqrt(c)."""
+    squared_length = w.square().sum(dims, keepdim=True)
+    return w / torch.sqrt(c * squared_length + 1e-6)
 
 
 class NormLinear(nn.Linear):
@@ -61,30 +271,42 @@ class NormLinear(nn.Linear):
 
 class NormConv(nn.Conv2d):
     def forward(self, x: Tensor) -> Tensor:
-        return F.conv2d(x, normalise(self.weight, (1, 2, 3)), None, self.stride, self.padding)
+        weight = normalise(self.weight, (1, 2, 3))
+        return F.conv2d(x, weight, stride=self.stride, padding=self.padding)
 
 
 class NormConvTranspose(nn.ConvTranspose2d):
+    """Doubles the side, with a 4 x 4 kernel."""
+
     def reset_parameters(self) -> None:
         bound = 1 / (self.in_channels * 4 * 4) ** 0.5
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)  # a pixel gets 4 of the 16 weights
+        # Only 4 of a kernel's 16 weights reach one output pixel, and c makes up for that.
+        weight = normalise(self.weight, (0, 2, 3), c=1 / 4)
         return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
 
-class TPReLU(nn.Module):  # a leaky ReLU that learns a slope and a threshold per channel
+class TPReLU(nn.Module):
+    """A leaky ReLU that learns a slope and a threshold for each channel.
+
+    `shape` is (channels,) for vectors, and (channels, 1, 1) for images.
+    """
+
     def __init__(self, *shape: int) -> None:
         super().__init__()
-        self.slope = nn.Parameter(torch.full(shape[:1], 0.25))
+        channels = shape[0]
+        self.slope = nn.Parameter(torch.full((channels,), 0.25))
         self.threshold = nn.Parameter(torch.zeros(shape))
 
     def forward(self, x: Tensor) -> Tensor:
         return F.prelu(x - self.threshold, self.slope.clamp(0, 1)) + self.threshold
 
 
-class Affine(nn.Module):  # the gain and bias that only a network's last layer has
+class Affine(nn.Module):
+    """The gain and bias that only a network's last layer has."""
+
     def __init__(self, *shape: int) -> None:
         super().__init__()
         self.gain = nn.Parameter(torch.ones(shape))
@@ -94,198 +316,327 @@ class Affine(nn.Module):  # the gain and bias that only a network's last layer h
         return self.gain * x + self.bias
 
 
-def decoder(channels: list[int], side: int, z_dim: int) -> nn.Sequential:
-    """Noise -> images in [0, 1]. The paper has the first TPReLU before the reshape, per unit."""
-    project = NormLinear(z_dim, channels[-1] * side * side, bias=False)
-    net = nn.Sequential(project, nn.Unflatten(1, (channels[-1], side, side)))
-    for n_in, n_out in pairwise(reversed(channels)):
-        net.extend([TPReLU(n_in, 1, 1), NormConvTranspose(n_in, n_out, 4, bias=False)])
-    return net.extend([Affine(3, 1, 1), nn.Sigmoid()])
+# ---- Data ----
+
+# Where --dataset celeba looks, in this order.
+CELEBA = [
+    "data/celeba/img_align_celeba",
+    "data/img_align_celeba",
+    "data/celeba/img_align_celeba.zip",
+    "data/celeba",
+    "data/img_align_celeba.zip",
+]
+# Folders in which a NAS or an operating system keeps thumbnails and deleted files.
+SYSTEM_FOLDERS = "__MACOSX @eaDir @Recycle #recycle #snapshot $RECYCLE.BIN lost+found".split()
 
 
-def encoder(channels: list[int], side: int, outputs: int, dropout: float = 0) -> nn.Sequential:
-    """Images in [-1, 1] -> vectors, halving the side at each level."""
-    net = nn.Sequential()
-    for level, (n_in, n_out) in enumerate(pairwise(channels)):
-        drop = nn.Dropout2d(dropout if level > 0 else 0)  # unlike the paper, none after the first
-        net.extend([NormConv(n_in, n_out, 4, 2, 1, bias=False), drop, TPReLU(n_out, 1, 1)])
-    whole_map = NormConv(channels[-1], outputs, side, bias=False)
-    return net.extend([whole_map, nn.Flatten(), Affine(outputs)])
+def real_batch(data: Tensor, args: Args) -> Tensor:
+    """Random training images in [0, 1]. Not in the paper: half of them are mirrored."""
+    picks = torch.randint(len(data), (args.batch_size,), device=data.device)
+    images = data[picks] / 255
+    if not is_mirrored(args):
+        return images
+    chosen = torch.rand(args.batch_size, 1, 1, 1, device=data.device) < 0.5
+    return torch.where(chosen, images.flip(3), images)
 
 
-def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), crop: int = 0) -> None:
-    """From any depth, upright and on white. Links are followed, but not in circles."""
-    place = Path(str(path)).resolve()
-    if path.is_dir() and place not in above:
-        names = sorted(p.name for p in path.iterdir() if p.name[:1] != "." or p.name == "..")
-        if "checkpoint.pt" in names or any(".tfevents." in name for name in names):
-            return print(f"left out {str(path)!r}: a run's pictures are no data")
-        for name in names:
-            add_pictures(pixels, path / name, size, (*above, place), crop)
-        return
-    try:
-        image = ImageOps.exif_transpose(Image.open(path.open("rb")))
-        if image.mode[0] in "IF" or path.suffix.lower() not in Image.registered_extensions():
-            raise ValueError("16-bit grey, float pixels or an unknown suffix")
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-        x, y = (max(side - crop, 0) // 2 if crop else 0 for side in image.size)  # the margins
-        pixels += ImageOps.fit(ImageOps.crop(image, (x, y)).convert("RGB"), (size, size)).tobytes()
-    except Exception as error:  # a damaged file can make a decoder raise nearly anything
-        return print(f"left out {str(path)!r}: {error}")
-    if (count := len(pixels) // (3 * size * size)) % 5000 == 0:
-        print(f"read {count:,} pictures")
+def is_mirrored(args: Args) -> bool:
+    return args.flip and args.dataset != "digits"
+
+
+def training_images(args: Args) -> Tensor:
+    channels, smallest_side = plan_levels(args)
+    doublings = len(channels) - 1
+    size = smallest_side * 2**doublings  # the side that G draws
+    return load_images(args.dataset, size, args.crop)
 
 
 def load_images(dataset: str, size: int, crop: int = 0) -> Tensor:
-    """uint8 (N, 3, size, size): digits, or the pictures of a folder or zip."""
-    pixels = bytearray()
+    """The digits, or the pictures of a folder or zip, as uint8 of shape (N, 3, size, size)."""
+    pixels = bytearray()  # it grows in place, where a list and torch.stack would need two copies
+    path = find_dataset(dataset)
     if dataset == "digits":
-        font = ImageFont.load_default(56)
-        for i in range(5000):
-            stroke, tilt, x, y = np.random.default_rng(i).uniform((0, -15, -4, -4), (2, 15, 4, 4))
-            image = Image.new("RGB", (64, 64))
-            ImageDraw.Draw(image).text((32, 32), str(i % 10), None, font, "mm", stroke_width=stroke)
-            image = image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
-            pixels += image.resize((size, size)).tobytes()
-    elif (path := Path(dataset).expanduser()).exists():
-        source = zipfile.Path(path) if zipfile.is_zipfile(path) else path  # both walk alike
-        add_pictures(pixels, source, size, crop=crop)
+        for index in range(5000):
+            pixels += draw_digit(index).resize((size, size)).tobytes()
+    elif zipfile.is_zipfile(path):
+        add_pictures(pixels, zipfile.Path(path), size, crop=crop)
+    elif path.exists():
+        add_pictures(pixels, path, size, crop=crop)
     if not pixels:
-        hint = "; put img_align_celeba.zip from CelebA's site in data/" * ("celeba" in dataset)
-        raise SystemExit(f"error: --dataset {dataset} is not a folder with readable pictures{hint}")
+        problem = f"error: --dataset {dataset} is not a folder with readable pictures"
+        if "celeba" in dataset:
+            problem += "; put img_align_celeba.zip from CelebA's site in data/"
+        raise SystemExit(problem)
     images = torch.frombuffer(pixels, dtype=torch.uint8).view(-1, size, size, 3)
     return images.permute(0, 3, 1, 2)
 
 
+def find_dataset(dataset: str) -> Path:
+    """The dataset's path. Unless there is a folder of that name, celeba is looked for in data/."""
+    path = Path(dataset).expanduser()
+    if dataset == "celeba" and not path.exists():
+        for place in map(Path, CELEBA):
+            if place.is_file() or any(map(has_picture_suffix, list_folder(place))):
+                return place
+    return path
+
+
+def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), crop: int = 0) -> None:
+    """Append the pictures under a Path or a zipfile.Path. Name every file that is left out."""
+    files = list_zip(path) if isinstance(path, zipfile.Path) else list_folder(path, above)
+    files = without_runs(files)
+    for count, file in enumerate(files, start=1):
+        try:
+            pixels += prepare(file, size, crop).tobytes()
+        except Exception as error:  # a damaged file can make a decoder raise nearly anything
+            print(f"left out {str(file)!r}: {error}")
+        if count % 100 == 0:
+            print(f"read {count:,} of {len(files):,} files", end="\r", flush=True)
+
+
+def list_folder(path: Path, above: tuple = ()) -> list[Path]:
+    """The files at any depth. `above` holds the folders that we are in, so no link leads round."""
+    place = Path(os.path.realpath(path))
+    if not path.is_dir() or place in above:
+        return [path]
+    files = []
+    for name in sorted(os.listdir(path)):
+        if not is_hidden(name):
+            files += list_folder(path / name, (*above, place))
+    return files
+
+
+def list_zip(folder: zipfile.Path) -> list[zipfile.Path]:
+    """The files at any depth, in the order that they would have once unpacked."""
+    archive = folder.root
+    names = {name for name in archive.namelist() if name.startswith(folder.at)}
+    files = []
+    for name in sorted(names, key=lambda name: Path(name).parts):
+        is_folder = name.endswith("/")
+        if not is_folder and not any(map(is_hidden, Path(name).parts)):
+            files.append(zipfile.Path(archive, name))
+    return files
+
+
+def is_hidden(name: str) -> bool:
+    return name in SYSTEM_FOLDERS or (name.startswith(".") and name != "..")
+
+
+def has_picture_suffix(file: Path | zipfile.Path) -> bool:
+    return file.suffix.lower() in Image.registered_extensions()
+
+
+def without_runs(files: list) -> list:
+    """Leave out each folder that holds a training run, or G would learn from its own pictures."""
+    runs = set()
+    for file in files:
+        if file.name == "checkpoint.pt" or ".tfevents." in file.name:
+            runs.add(Path(str(file)).parent)
+    for run in sorted(runs):
+        print(f"left out {str(run)!r}: a run's pictures are no data")
+    return [file for file in files if runs.isdisjoint(Path(str(file)).parents)]
+
+
+def prepare(file: Path | zipfile.Path, size: int, crop: int) -> Image.Image:
+    """One picture: upright, on white, cropped at the centre and resized."""
+    if not has_picture_suffix(file):  # of a camera's raw file, Pillow would read the thumbnail
+        raise ValueError("its suffix is not that of a readable picture")
+    PngImagePlugin.MAX_TEXT_CHUNK = 2**26  # by default, Pillow refuses a PNG with 1 MB of metadata
+    with file.open("rb") as stream:
+        image: Image.Image = Image.open(stream)
+        image.load()
+        with suppress(Exception):  # damaged metadata is no reason to lose the pixels
+            ImageOps.exif_transpose(image, in_place=True)
+    if image.mode.startswith(("I", "F")):  # convert() would clip these to white
+        raise ValueError("16-bit grey or float pixels")
+    white = Image.new("RGBA", image.size, "white")
+    image = Image.alpha_composite(white, image.convert("RGBA")).convert("RGB")
+    if crop:
+        left = max(image.width - crop, 0) // 2
+        top = max(image.height - crop, 0) // 2
+        image = ImageOps.crop(image, (left, top))  # as much goes from the right and the bottom
+    return ImageOps.fit(image, (size, size))
+
+
+def draw_digit(index: int) -> Image.Image:
+    """A digit with a random stroke, tilt and shift."""
+    rng = np.random.default_rng(index)
+    stroke = rng.uniform(0, 2)
+    tilt = rng.uniform(-15, 15)
+    shift = (rng.uniform(-4, 4), rng.uniform(-4, 4))
+    image = Image.new("RGB", (64, 64))
+    font = ImageFont.load_default(56)
+    pen = ImageDraw.Draw(image)
+    pen.text((32, 32), str(index % 10), "white", font, anchor="mm", stroke_width=stroke)
+    return image.rotate(tilt, Image.Resampling.BILINEAR, translate=shift)
+
+
+# ---- Logging and saving ----
+
+
+@contextmanager
+def open_run(args: Args, data: Tensor) -> Iterator[SummaryWriter]:
+    """Start a run's folder and its curves. After Ctrl-C, say what the folder holds."""
+    folder = new_folder(args)
+    show_real(folder, data, is_mirrored(args))
+    print("Watch stages.png beside it, which is redrawn every 200 steps")
+    try:
+        with SummaryWriter(folder) as writer:
+            yield writer
+    except KeyboardInterrupt:
+        print(f"\nStopped. {folder} holds {', '.join(sorted(os.listdir(folder)))}")
+        raise
+
+
+def new_folder(args: Args) -> str:
+    """Make a folder under runs/, with the settings in it."""
+    folder = f"runs/minimal_{VARIANT}_{datetime.now():%Y%m%d-%H%M%S-%f}"
+    os.makedirs(folder)
+    Path(folder, "settings.json").write_text(json.dumps(vars(args), indent=2, default=str))
+    return folder
+
+
 def show_real(folder: str, data: Tensor, flip: bool) -> None:
-    x = data[:: 1 + len(data) // 64] / 255
-    if (x.amax((1, 2, 3)) - x.amin((1, 2, 3))).median() < (0.02 if x.mean() > 0.9 else 0.07):
-        cause = "transparency becomes white" if x.mean() > 0.9 else "stretch their contrast"
-        print(f"warning: the pictures are nearly blank; {cause}")
+    """Write up to 64 of the training images, and warn if there is nothing on them."""
+    images = data[:: 1 + len(data) // 64] / 255
+    contrast = (images.amax((1, 2, 3)) - images.amin((1, 2, 3))).median()
+    is_white = images.mean() > 0.9  # thin lines on white have little contrast, but are not blank
+    if is_white and contrast < 0.02:
+        print("warning: the pictures are nearly blank; transparency becomes white")
+    if not is_white and contrast < 0.07:
+        print("warning: the pictures are nearly blank; stretch their contrast")
     if flip:
         print("Half of the pictures are mirrored; --no-flip stops that")
-    save_image(x, f"{folder}/real.png")
-    print(f"{len(data)} images, prepared as in {folder}/real.png. Watch stages.png beside it")
-
-
-def update_average(average: nn.Module, net: nn.Module, step: int) -> None:
-    """Not in the paper: pictures come from a running average of the weights."""
-    for kept, current in zip(average.parameters(), net.parameters(), strict=True):
-        kept.lerp_(current.detach(), 1 - min(0.999, step / (step + 9)))
+    with written_whole(folder, "real.png") as file:
+        save_image(images, file, format="png")
+    print(f"{len(data)} images, prepared as in {folder}/real.png")
 
 
 def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
     if step == 1 or step % 100 == 0:
-        print(f"step {step}:", *(f"{name} {loss:.3f}" for name, loss in losses.items()))
+        line = f"step {step}:"
         for name, loss in losses.items():
             writer.add_scalar(f"losses/{name}", loss, step)
+            line += f" {name} {loss:.3f}"
+        print(line)
+
+
+def save_progress(folder: str, average: Any, noise: Tensor, args: Args) -> None:
+    stages = draw_stages(average, noise[:16], args)
+    save(folder, weights_of(average), [images for _, images in stages])
 
 
 def save(folder: str, weights: dict, stages: list[Tensor]) -> None:
-    torch.save(weights, f"{folder}/weights.partial")  # so that Ctrl-C never leaves half a file
-    Path(folder, "weights.partial").replace(f"{folder}/weights.pt")
-    save_image(torch.cat(stages), f"{folder}/stages.png", nrow=len(stages[0]))
-    SAVED[0] = f"{folder}/weights.pt and stages.png"
+    """Write the weights, and a picture with a labelled row of images for each stage."""
+    images = torch.cat(stages)
+    if not images.isfinite().all():
+        problem = "error: the weights have become NaN; train again with a lower --lr"
+        raise SystemExit(f"{problem}\nAny weights.pt in {folder} is the last good one")
+    with written_whole(folder, "weights.pt") as file:
+        torch.save(weights, file)
+
+    grid = to_pil_image(make_grid(images, nrow=len(stages[0])).cpu())
+    picture = ImageOps.expand(grid, (48, 0, 0, 0), "white")  # a left margin for the labels
+    row_height = grid.height / len(stages)
+    pen = ImageDraw.Draw(picture)
+    for stage in range(len(stages)):
+        pen.text((4, (stage + 0.5) * row_height), f"stage {stage}", "black", anchor="lm")
+    with written_whole(folder, "stages.png") as file:
+        picture.save(file, "png")
+
+
+@contextmanager
+def written_whole(folder: str | Path, name: str) -> Iterator[BinaryIO]:
+    """Write under another name and then rename, so that Ctrl-C never leaves half a file."""
+    partial = Path(folder, f"{name}.partial")
+    with open(partial, "wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(Path(folder, name))
+
+
+@torch.no_grad()
+def finish(folder: str, average: Any, noise: Tensor, args: Args) -> None:
+    """Save, and write the last stage's image of every noise vector, for eval_inception.py."""
+    save_progress(folder, average, noise, args)
+    batches = []
+    for z in noise.split(50):
+        _, images = draw_stages(average, z, args)[-1]
+        batches.append((images * 255).round().byte().cpu())
+    with written_whole(folder, "samples.npy") as file:
+        np.save(file, torch.cat(batches).permute(0, 2, 3, 1).numpy())
+    print(f"Open {folder}/stages.png: a column per noise vector, a row per stage")
+
+
+@torch.no_grad()
+def print_stages(average: Any, D: nn.Module, noise: Tensor, args: Args) -> None:
+    """For each stage: the mean squared move of the noise, and D's mean probability of "real"."""
+    z = noise[:50]
+    for stage, (moved, images) in enumerate(draw_stages(average, z, args)):
+        distance = F.mse_loss(moved, z)
+        realness = D(images).sigmoid().mean()
+        print(f"stage {stage}: noise moved by {distance:.3f}, {realness:.0%} real to D")
+
+
+# ---- Drawing from saved weights, and the command line ----
+
+
+def sample(args: Args) -> None:
+    """Draw new pictures from --weights, into a new folder."""
+    torch.manual_seed(args.seed + 10**9)  # other noise than the training drew with this seed
+    device = pick_device()
+    G, _, R = build_networks(args, device)
+    load_weights(str(args.weights), G=G, R=R)
+    average = nn.ModuleDict({"G": G, "R": R}).requires_grad_(False).eval()
+    noise = torch.randn(1000, args.z_dim, device=device)
+    print(f"Drawing from {args.weights}. Nothing is trained.")
+    finish(new_folder(args), average, noise, args)
 
 
 def load_weights(path: str, **nets: nn.Module) -> None:
     try:
         saved = torch.load(Path(path).expanduser(), map_location="cpu")
         for name, net in nets.items():
-            net.load_state_dict(saved.get(name, saved))  # G-LIS saves G alone
-    except Exception as error:  # torch has many kinds
-        why = "does not fit; use its run's script, --image-size, --z-dim, --width and any --n-lis"
-        raise SystemExit(f"error: {path} {error if isinstance(error, OSError) else why}") from None
+            net.load_state_dict(saved[name])
+    except OSError as error:
+        raise SystemExit(f"error: {error}") from None
+    except Exception:  # torch has many kinds of error for a file that does not fit
+        remedy = "use its run's script, --image-size, --z-dim, --width and any --n-lis"
+        raise SystemExit(f"error: {path} does not fit; {remedy}") from None
 
 
-def train(args: Args) -> None:
-    torch.manual_seed(args.seed + (10**9 if args.weights else 0))  # saved weights get new noise
-    without_cuda = "mps" if torch.mps.is_available() else "cpu"
-    device = "cuda" if torch.cuda.is_available() else without_cuda
-    levels = args.image_size.bit_length() - 3  # halvings until the side is under 8: 3 at 32 px
-    side = args.image_size // 2**levels
-    channels = [3] + [args.width * min(2**level, 16) for level in range(levels)]
-    G = decoder(channels, side, args.z_dim).to(device)
-    D = encoder(channels, side, 1).to(device)  # one logit, positive for "real"
-    R = encoder([3] + [n // 2 for n in channels[1:]], side, args.z_dim, dropout=0.1).to(device)
-    opt_g = torch.optim.RMSprop(G.parameters(), alpha=0.9, eps=1e-6)
-    opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
-    opt_r = torch.optim.RMSprop(R.parameters(), alpha=0.9, eps=1e-6)
-    average_g = copy.deepcopy(G).requires_grad_(False)
-    average_r = copy.deepcopy(R).requires_grad_(False).eval()  # no dropout
-    weights = {"G": average_g.state_dict(), "R": average_r.state_dict()}  # these stay up to date
-    if args.weights:
-        load_weights(args.weights, G=average_g, R=average_r)
-        args.steps = args.r_steps = 0
-    else:
-        data = load_images(args.dataset, side * 2**levels, *filter(None, [args.crop])).to(device)
-    writer = SummaryWriter(f"runs/minimal_r_separate_{datetime.now():%Y%m%d-%H%M%S-%f}")
-    noise = torch.empty(1000, args.z_dim, device=device).normal_()  # the same for every picture
-    if not args.weights:
-        show_real(writer.log_dir, data, args.flip and args.dataset != "digits")
+def saved_settings(weights: str) -> dict[str, Any]:
+    """The settings beside a weights.pt. If there are none, its sizes must be typed."""
+    path = Path(weights).expanduser().parent / "settings.json"
+    if not path.exists():
+        return {}
+    try:
+        settings = json.loads(path.read_text())
+    except ValueError:
+        raise SystemExit(f"error: {path} is damaged; move it away, and type the sizes") from None
+    return {name: settings[name] for name in vars(Args()) if name in settings}
 
-    def stages(z: Tensor) -> list[Tensor]:  # before and after the repair
-        images = average_g(z)
-        if not average_r[-1].get_parameter("bias").any():  # R has not learnt yet
-            return [images]
-        return [images, average_g(average_r(2 * images - 1))]
 
-    for step in range(1, args.steps + 1):  # lines 1-7: a plain GAN
-        # As in the paper, the rate drops to a fifth after 100,000 steps. The warm-up is ours.
-        lr = args.lr * min(step / 100, 1) * (0.2 if step > 100_000 else 1)
-        opt_g.param_groups[0]["lr"] = lr / 2  # not in the paper, and neither is 2 * x - 1 below
-        opt_d.param_groups[0]["lr"] = lr
-
-        # Lines 2-4: D ascends log D(x) + log(1 - D(G(z))) (eq. 1).
-        fake = G(torch.randn(args.batch_size, args.z_dim, device=device)).detach()
-        x = data[torch.randint(len(data), (args.batch_size,))] / 255
-        if args.flip and args.dataset != "digits":  # not in the paper: mirror half of them
-            chosen = torch.rand_like(x[:, :1, :1, :1]) < 0.5
-            x = torch.where(chosen, x.flip(3), x)
-        d_loss = -F.logsigmoid(D(2 * x - 1)).mean() - F.logsigmoid(-D(2 * fake - 1)).mean()
-        opt_d.zero_grad()
-        d_loss.backward()
-        opt_d.step()
-
-        # Lines 5-6: G descends -log D(G(z)). The paper's log(1 - D) fades as D wins.
-        fake = G(torch.randn(args.batch_size, args.z_dim, device=device))
-        g_loss = -F.logsigmoid(D(2 * fake - 1)).mean()
-        opt_g.zero_grad()
-        g_loss.backward()
-        opt_g.step()
-        update_average(average_g, G, step)
-        log(writer, step, d=d_loss, g=g_loss)
-        if step % 200 == 1:
-            save(writer.log_dir, weights, stages(noise[:16]))
-
-    for step in range(1, args.r_steps + 1):  # lines 8-11: R recovers z from G(z) (eq. 2)
-        opt_r.param_groups[0]["lr"] = args.r_lr * min(step / 100, 1)
-        z = torch.randn(args.batch_size, args.z_dim, device=device)
-        # Unlike the listing, this is a mean, not half a sum, and G is the averaged one.
-        similarity = F.mse_loss(R(2 * average_g(z) - 1), z)
-        opt_r.zero_grad()
-        similarity.backward()
-        opt_r.step()
-        update_average(average_r, R, step)
-        log(writer, step, similarity=similarity)
-        if step % 200 == 1:
-            save(writer.log_dir, weights, stages(noise[:16]))
-
-    save(writer.log_dir, weights, stages(noise[:16]))
-    images = torch.cat([stages(z)[-1] for z in noise.split(50)]).permute(0, 2, 3, 1)
-    np.save(f"{writer.log_dir}/samples.npy", (images * 255).round().byte().cpu().numpy())
-    writer.close()
-    print(f"Open {writer.log_dir}/stages.png: a column per noise vector, a row per stage")
+def parse_args() -> Args:
+    """Typed flags come first, then the settings beside --weights, then PAPER for celeba."""
+    typed = tyro.cli(Args)
+    preset = PAPER if typed.dataset == "celeba" and not Path("celeba").exists() else {}
+    saved = saved_settings(typed.weights) if typed.weights else {}
+    defaults = Args(**(preset | saved))
+    args = tyro.cli(Args, default=defaults)
+    other_steps = args.steps not in (0, defaults.steps) or args.r_steps not in (0, defaults.r_steps)
+    other_dataset = "dataset" in saved and args.dataset != defaults.dataset
+    if args.weights and (other_steps or other_dataset):
+        problem = "error: --weights draws pictures and does not train"
+        raise SystemExit(f"{problem}; leave out any steps and --dataset, or leave out --weights")
+    return args
 
 
 if __name__ == "__main__":
-    args = tyro.cli(Args)
-    if args.dataset == "celeba" and not Path("celeba").exists():
-        paper = Args(crop=160, image_size=80, z_dim=256, width=64, lr=5e-5, steps=50_000)
-        paper.r_steps, paper.r_lr = 2500, 5e-5
-        args = tyro.cli(Args, default=paper)
-        args.dataset = next((place for place in CELEBA if Path(place).exists()), "data/celeba")
     try:
-        train(args)
+        train(parse_args())
+    except OSError as error:
+        raise SystemExit(f"error: {error}") from None
     except KeyboardInterrupt:
-        raise SystemExit(f"\nStopped. Saved: {SAVED[0]}") from None
+        raise SystemExit(130) from None

@@ -1,4 +1,5 @@
 # /// script
+# requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torchvision", "tyro>=1.0", "tensorboard>=2.21", "numpy"]
 # ///
 """The idea of G-LIS (Jung, arXiv:1707.00768) in two dimensions, where errors can be counted.
@@ -16,15 +17,19 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 import tyro
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 from torch import Tensor, nn
 
+LAMBDA_R = 0.9  # weight of the similarity constraint, as in the paper
+BATCH_SIZE = 192
 ANGLES = torch.arange(6) * torch.pi / 3
 CENTRES = 2 * torch.stack([ANGLES.cos(), ANGLES.sin()], dim=1)
 SPREAD = 0.08  # a cluster's standard deviation
 ERROR = len(CENTRES)  # the label of a point that is in no cluster
-COLOURS = ["#56b4e9", "#009e73", "#e6b800", "#0055b2", "#b07be0", "#8a8a8a", "#e8112d"]
-FIGURE_SIZE = 3 * 376, 2 * 420
+COLOURS = ["#56b4e9", "#009e73", "#e6b800", "#0055b2", "#b07be0", "#8a8a8a", "#e8112d"]  # by label
+SIDE = 360  # of a plot in pixels; it shows the plane from -2.5 to 2.5
+PANEL_WIDTH, PANEL_HEIGHT = 376, 420  # a plot with its title
+FIGURE_SIZE = 3 * PANEL_WIDTH, 2 * PANEL_HEIGHT
 LEGEND = """The real data is six small clusters.
 
 A noise point has the colour of the
@@ -49,45 +54,62 @@ def mlp(*sizes: int) -> nn.Sequential:
 
 
 def move(lis: nn.ModuleList, z: Tensor, training: bool = False) -> list[Tensor]:
-    """[z, z1, z2, ...]. Training stops before module i with probability 0.5^(N - i)."""
+    """Return [z, z_1, z_2, ...]. Training cuts it off at random, so that G learns every stage."""
     path = [z]
     for i, module in enumerate(lis):
-        if training and random.random() < 0.5 ** (len(lis) - i):
+        if training and random.random() < 0.5 ** (len(lis) - i):  # with three: 1/8, 1/4, 1/2
             break
-        path.append(path[-1] + module(path[-1]))
+        z = z + module(z)
+        path.append(z)
     return path
 
 
 def train(n_lis: int, width: int, steps: int) -> tuple[nn.ModuleList, nn.Module]:
-    lis = nn.ModuleList(mlp(2, 48, 2) for _ in range(n_lis))
-    for module in lis:
-        nn.init.zeros_(module.get_parameter("2.weight"))  # a new module is the identity
-        nn.init.zeros_(module.get_parameter("2.bias"))
+    lis = nn.ModuleList()
+    for _ in range(n_lis):
+        module = mlp(2, 48, 2)
+        last_layer = module[-1]
+        for parameter in last_layer.parameters():
+            nn.init.zeros_(parameter)  # a new module leaves z where it is
+        lis.append(module)
     G = mlp(2, width, width, 2)
-    D = mlp(2, 64, 64, 1)
+    D = mlp(2, 64, 64, 1)  # D(x) is a logit: sigmoid(D(x)) is the paper's D(x)
     opt_g = torch.optim.Adam([*lis.parameters(), *G.parameters()], betas=(0.0, 0.99), fused=True)
     opt_d = torch.optim.Adam(D.parameters(), betas=(0.0, 0.99), fused=True)
+
     for step in range(steps):
-        decay = min(1, 2 * (1 - step / steps))
+        done = step / steps
+        decay = min(1, 2 * (1 - done))  # the rates fall to zero in the second half
         opt_g.param_groups[0]["lr"] = 2e-3 * decay
         opt_d.param_groups[0]["lr"] = 6e-3 * decay
-        spread = max(SPREAD, 1 - 4 * step / steps)  # blurred at first, so that no cluster is missed
-        real = CENTRES[torch.randint(len(CENTRES), (192,))] + spread * torch.randn(192, 2)
-        z = torch.randn(192, 2)
+
+        spread = max(SPREAD, 1 - 4 * done)  # blurred at first, so that no cluster is missed
+        clusters = torch.randint(len(CENTRES), (BATCH_SIZE,))
+        real = CENTRES[clusters] + spread * torch.randn(BATCH_SIZE, 2)
+        z = torch.randn(BATCH_SIZE, 2)
         path = move(lis, z, training=True)
         fake = G(path[-1])
 
-        d_loss = -F.logsigmoid(D(real)).mean() - F.logsigmoid(-D(fake.detach())).mean()  # eq. 1
+        # D learns to tell real points from fakes (eq. 1).
+        real_loss = -F.logsigmoid(D(real)).mean()  # -log D(x)
+        fake_loss = -F.logsigmoid(-D(fake.detach())).mean()  # -log(1 - D(G(z')))
+        d_loss = real_loss + fake_loss
         opt_d.zero_grad()
         d_loss.backward()
         opt_d.step()
 
-        similarity = sum(0.9**m * F.mse_loss(z_m, z) for m, z_m in enumerate(path))  # eq. 2
-        g_loss = -F.logsigmoid(D(fake)).mean() + similarity
+        # G and the modules learn to fool D, and each moved vector z_m must stay near z (eq. 2).
+        constraint = torch.zeros(())
+        for m in range(1, len(path)):
+            constraint = constraint + LAMBDA_R**m * F.mse_loss(path[m], z)
+        g_loss = -F.logsigmoid(D(fake)).mean() + constraint
         opt_g.zero_grad()
         g_loss.backward()
         opt_g.step()
     return lis.requires_grad_(False), G.requires_grad_(False)
+
+
+# ======== That is the whole method. The rest counts the errors and draws the figure. ========
 
 
 def label(x: Tensor) -> Tensor:
@@ -98,29 +120,58 @@ def label(x: Tensor) -> Tensor:
 
 def verdict(x: Tensor) -> str:
     shares = label(x).bincount(minlength=ERROR + 1) / len(x)
-    found = (shares[:ERROR] > 0.25 / len(CENTRES)).sum()  # a quarter of its fair share, or more
+    fair_share = 1 / len(CENTRES)
+    found = (shares[:ERROR] > fair_share / 4).sum()
     return f"errors {100 * shares[ERROR]:.1f} %, {found} of {len(CENTRES)} clusters found"
 
 
+def regions(G: nn.Module) -> Image.Image:
+    """The noise plane, each pixel in the colour of the cluster that G sends it to."""
+    axis = torch.linspace(-2.5, 2.5, SIDE)
+    x, y = torch.meshgrid(axis, axis, indexing="xy")
+    plane = torch.stack([x.flatten(), y.flatten()], dim=1)
+    labels = label(G(plane)).view(SIDE, SIDE)
+    palette = torch.tensor([ImageColor.getrgb(colour) for colour in COLOURS], dtype=torch.uint8)
+    return Image.fromarray(palette[labels].numpy())
+
+
 def panel(title: str, points: Tensor, G: nn.Module, noise: bool) -> Image.Image:
-    """Noise points on their plane, coloured by where G sends them; or the samples that G makes."""
-    square = Image.new("RGB", (360, 360), "#f4f4f4")
+    """Plot noise points on their plane or, without `noise`, the samples that G makes of them."""
+    samples = G(points)
+    plot = Image.new("RGB", (SIDE, SIDE), "#f4f4f4")
     if noise:
-        axis = torch.linspace(-2.5, 2.5, 360)
-        plane = label(G(torch.cartesian_prod(axis, axis))).view(360, 360).T
-        regions = Image.fromarray(plane.byte().numpy())
-        regions.putpalette(bytes.fromhex("".join(COLOURS).replace("#", "")))
-        square = Image.blend(square, regions.convert("RGB"), 0.35)
+        plot = Image.blend(plot, regions(G), 0.35)
+        shown = points[:1500]
     else:
-        title += f"\n{verdict(G(points))}"
-    points = points[:1500]
-    places = ((points if noise else G(points)) + 2.5) / 5 * 360
-    for place, colour in zip(places.tolist(), label(G(points)).tolist(), strict=True):
-        ImageDraw.Draw(square).circle(place, 2.5 if colour == ERROR else 1.5, COLOURS[colour])
-    image = Image.new("RGB", (376, 420), "white")
-    image.paste(square, (8, 52))
+        title += f"\n{verdict(samples)}"
+        shown = samples[:1500]
+    places = (shown + 2.5) / 5 * SIDE  # in pixels
+    labels = label(samples[:1500])
+    for place, cluster in zip(places.tolist(), labels.tolist(), strict=True):
+        radius = 2.5 if cluster == ERROR else 1.5
+        ImageDraw.Draw(plot).circle(place, radius, COLOURS[cluster])
+    image = Image.new("RGB", (PANEL_WIDTH, PANEL_HEIGHT), "white")
+    image.paste(plot, (8, 52))
     ImageDraw.Draw(image).text((8, 8), title, "black", ImageFont.load_default(17))
     return image
+
+
+def draw_frames(plain: nn.Module, G: nn.Module, z: Tensor, moved: Tensor) -> list[Image.Image]:
+    """Ten figures, in which the noise travels from z to where the modules move it."""
+    left, middle, right = 0, PANEL_WIDTH, 2 * PANEL_WIDTH
+    top, bottom = 0, PANEL_HEIGHT
+    figure = Image.new("RGB", FIGURE_SIZE, "white")
+    figure.paste(panel("Plain GAN: its noise", z, plain, noise=True), (left, top))
+    ImageDraw.Draw(figure).text((400, 130), LEGEND, "black", ImageFont.load_default(19), spacing=8)
+    figure.paste(panel("Plain GAN: its samples", z, plain, noise=False), (right, top))
+    figure.paste(panel("With LIS: the noise before the move", z, G, noise=True), (left, bottom))
+    frames = []
+    for t in torch.linspace(0, 1, 10):
+        now = z.lerp(moved, t)
+        figure.paste(panel("LIS moves it off the seams", now, G, noise=True), (middle, bottom))
+        figure.paste(panel("With LIS: its samples", now, G, noise=False), (right, bottom))
+        frames.append(figure.copy())
+    return frames
 
 
 def is_our_figure(path: Path) -> bool:
@@ -146,21 +197,12 @@ def main(args: Args) -> None:
     z = torch.randn(20_000, 2)
     moved = move(lis, z)[-1]
 
-    figure = Image.new("RGB", FIGURE_SIZE, "white")
-    figure.paste(panel("Plain GAN: its noise", z, plain, noise=True), (0, 0))
-    ImageDraw.Draw(figure).text((400, 130), LEGEND, "black", ImageFont.load_default(19), spacing=8)
-    figure.paste(panel("Plain GAN: its samples", z, plain, noise=False), (752, 0))
-    figure.paste(panel("With LIS: the noise before the move", z, G, noise=True), (0, 420))
-    frames = []
-    for t in torch.linspace(0, 1, 10):
-        now = z.lerp(moved, t)
-        figure.paste(panel("LIS moves it off the seams", now, G, noise=True), (376, 420))
-        figure.paste(panel("With LIS: its samples", now, G, noise=False), (752, 420))
-        frames.append(figure.copy())
+    *on_the_way, result = draw_frames(plain, G, z, moved)
     out.parent.mkdir(parents=True, exist_ok=True)
-    figure.save(out)
-    pauses = [2500, 1000, *[120] * 8]  # the result comes first, for a viewer that shows only one frame
-    figure.save(animation, append_images=frames[:-1], save_all=True, duration=pauses, loop=0)
+    result.save(out)
+    # The animation starts with the result, for a viewer that shows only one frame.
+    milliseconds = [2500, 1000] + [120] * 8
+    result.save(animation, append_images=on_the_way, save_all=True, duration=milliseconds, loop=0)
     print(f"Open {out}, or {animation}")
     print(f"Plain GAN: {verdict(plain(z))}")
     print(f"With LIS:  {verdict(G(moved))}")
