@@ -206,6 +206,8 @@ def evaluate(args: Args) -> dict[str, Any]:
         say(f"FID is against the `mu` and `sigma` in {args.real}; the other scores are against its images")
     sets = load_sets(args, [source for source in [*real, *args.sources] if source not in runs])
     scorer = Scorer(args, device, statistics)
+    scorer.planned = args.n_samples * sum(run.last_stage + 1 for run in runs.values())
+    scorer.planned += sum(min(len(images), args.n_samples) for images in sets.values())
 
     rows = []
     if real:
@@ -247,16 +249,26 @@ class Scorer:
         self.args, self.device = args, device
         self.reference: tuple[Tensor, Tensor] | None = None  # features and ball radii
         self.statistics = statistics  # the features' mean and covariance, which FID prefers
+        self.planned = 0  # images in the whole table, until the time that they take has been estimated
 
     def features(self, label: str, items: Any, to_images: Callable[[Any], np.ndarray]) -> Tensor:
         """Features of `to_images(items)`, a batch at a time."""
         batches, progress = [], Progress(f"features of {label}", len(items))
         for start in range(0, len(items), self.args.batch_size):
+            began = time.monotonic()
             pixels = torch.from_numpy(to_images(items[start : start + self.args.batch_size]))
             batches.append(self.network(pixels.to(self.device).permute(0, 3, 1, 2)).clone())  # a view keeps all tokens
             require(batches[-1].isfinite().all(), f"{self.name} gave features that are not finite")
+            if len(batches) == 2:  # the first may have had to warm up
+                self.warn_if_slow((time.monotonic() - began) / self.args.batch_size)
             progress.show(start + len(pixels))
         return torch.cat(batches)
+
+    def warn_if_slow(self, seconds_per_image: float) -> None:
+        minutes = self.planned * seconds_per_image / 60
+        if minutes > 5:
+            warn(f"scoring {self.planned:,} images takes about {minutes:.0f} minutes; a lower --n-samples shortens it")
+        self.planned = 0
 
     def real_features(self, images: Any, picks: np.ndarray) -> Tensor:
         """Cached beside the decoded images, whose file name already depends on their source, crop and size."""
@@ -364,12 +376,15 @@ def print_table(rows: list[dict[str, Any]], network: str) -> None:
     def cell(row: dict[str, Any], metric: str) -> str:
         if metric == "inception_score":
             return f"{row[metric]:.2f} +- {row['inception_score_std']:.2f}"
-        digits = {"fid": 2, "frechet_distance": 2, "kid": 4}.get(metric, 3)
+        digits = {"step": 0, "n_images": 0, "fid": 2, "frechet_distance": 2, "kid": 4}.get(metric, 3)
         return f"{row[metric]:.{digits}f}" if metric in row else "-"
 
     titles = {metric: title for metric, title in metric_titles(network).items() if any(metric in row for row in rows)}
-    table = [["", "images", *titles.values()]]
-    table += [[row["label"], str(row["n_images"]), *(cell(row, metric) for metric in titles)] for row in rows]
+    titles = {"n_images": "images"} | titles
+    if any("step" in row for row in rows):
+        titles = {"step": "step"} | titles
+    table = [["", *titles.values()]]
+    table += [[row["label"], *(cell(row, metric) for metric in titles)] for row in rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     say("")
     for label, *cells in table:
@@ -377,7 +392,11 @@ def print_table(rows: list[dict[str, Any]], network: str) -> None:
 
 
 def log_scores(run_dir: str, rows: list[dict[str, Any]], network: str, args: Args) -> None:
+    """A kept checkpoint's scores go to the run that kept it, where they join into one curve."""
     group = f"scores/{Path(network).name}{truncation_suffix(args)}"
+    above = Path(run_dir).resolve().parent
+    if above.name == "checkpoints" and above.with_name("checkpoint.pt").exists() and os.access(above.parent, os.W_OK):
+        run_dir = str(above.parent)
     with SummaryWriter(run_dir) as writer:
         for row in rows:
             for metric in metric_titles(network).keys() & row.keys():
@@ -529,7 +548,7 @@ def own_size(source: str) -> tuple[int, ...]:
             raise decoding_error(source, [Path(source)], error) from error
         for index in np.random.default_rng(0).permutation(len(names)):
             with suppress(Exception):  # named later, when the source is decoded
-                sizes.append(ImageOps.exif_transpose(open_image(names[index])).size[::-1])
+                sizes.append(upright(open_image(names[index])).size[::-1])
             if len(sizes) == 51:
                 break
     require(sizes, f"{source} has 0 readable images")
@@ -919,7 +938,8 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
         except Exception as error:
             raise UserError(f"{path} is damaged or not a checkpoint{remedy or '; restore a copy of it'}") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
-    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    script = checkpoint.get("script", f"{checkpoint['variant']}.py")
+    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {script}")
     checkpoint["args"].setdefault("recipe", "paper")
     return checkpoint
 
@@ -929,7 +949,8 @@ def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "")
         try:
             part.load_state_dict(checkpoint[name + suffix])
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
+            problem = f"its {name + suffix} does not fit its settings"
+            raise UserError(f"checkpoint.pt is damaged: {problem}, or it is of a script with other networks") from error
 
 
 def sample_noise(seed: int, start: int, count: int, z_dim: int, device: torch.device) -> Tensor:
@@ -1000,6 +1021,7 @@ MINIMAL_RUN = ("weights.pt", "stages.png")  # what the scripts in minimal/ write
 NAME_ONE = "name one run, or a folder of images alone"
 STALL_SECONDS = 60
 MAX_PIXELS = 100_000_000
+SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "@Recycle", "#recycle", "#snapshot", "$RECYCLE.BIN", "lost+found")
 UNREADABLE = (".heic", ".heif", ".jxl", ".raw", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
 SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".bmp", ".gif", ".tif", ".tiff", ".ppm", ".pgm")
 
@@ -1033,25 +1055,37 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
     for preset, name, md5, site in DOWNLOADS:
         if preset == dataset and not (data_dir / name).exists():
+            remedy = f"for your folder, write ./{dataset}; for the preset, rename that folder"
+            require(not has_namesake(dataset), f"{dataset} names both a preset and a folder here; {remedy}")
             if dataset == "celeba":
                 say("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
             download(site + Path(name).name, data_dir / name, md5)
     return [data_dir / name for preset, name, _, _ in DOWNLOADS if preset == dataset]
 
 
+def has_namesake(dataset: str) -> bool:
+    """Whether this preset's name is also that of a folder of pictures, which the user may have meant."""
+    is_a_run = Path(dataset, "checkpoint.pt").exists()
+    return dataset in PRESETS and not is_a_run and any(is_image(path.name) for path in Path(dataset).rglob("*"))
+
+
+def is_hidden(name: str) -> bool:
+    return name in SYSTEM_FOLDERS or (name.startswith(".") and name not in (".", ".."))
+
+
 def is_image(name: str) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX")) and part not in (".", "..") for part in name.split("/"))
-    return name.lower().endswith(SUFFIXES + UNREADABLE) and not hidden
+    return name.lower().endswith(SUFFIXES + UNREADABLE) and not any(map(is_hidden, name.split("/")))
 
 
 def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
-    names, above = [], (*above, folder.resolve())
+    names = []
+    above = (*above, folder.resolve())
     is_a_run = (folder / "checkpoint.pt").exists() or all((folder / name).exists() for name in MINIMAL_RUN)
     require(not is_a_run, f"{folder} is a run, and its figures are no data; {NAME_ONE}")
     for entry in os.scandir(folder):
-        if entry.is_dir():
-            if not entry.name.startswith(".") and Path(entry).resolve() not in above:
+        if os.path.isdir(entry):
+            if not is_hidden(entry.name) and Path(entry).resolve() not in above:
                 names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
         elif is_image(prefix + entry.name):
             names.append(prefix + entry.name)
@@ -1114,6 +1148,7 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
     """Any dataset as a list of names and a function that opens one of them."""
     if dataset == "digits":
         return range(5000), draw_digit
+    PngImagePlugin.MAX_TEXT_CHUNK = 2**26  # by default, Pillow refuses a PNG with 1 MB of metadata
     source, archives = sources[0], {}
     if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
         array = open_array(dataset, source, scratch)
@@ -1143,15 +1178,23 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         require(image.width * image.height <= MAX_PIXELS, f"more than {MAX_PIXELS:,} pixels")
         return crop_cat_face(image, read(name + ".cat")) if dataset == "cats" else image
 
-    if names := list_images(source) if source.is_dir() else sorted(filter(is_image, archives)):
+    names = list_images(source) if source.is_dir() else sorted(filter(is_image, archives))
+    if names:
         return names, open_file
     found = " ".join(sorted({Path(name).suffix for name in archives or source.rglob("*")} - {""})) or "no other"
     raise UserError(f"it has 0 readable images, and holds {found} files; unpack any archives into one folder")
 
 
+def upright(image: Image.Image) -> Image.Image:
+    image.load()
+    with suppress(Exception):  # damaged metadata is no reason to lose the pixels
+        ImageOps.exif_transpose(image, in_place=True)
+    return image
+
+
 def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.Image:
     """Any image -> upright RGB on white, cropped at the centre and resized."""
-    ImageOps.exif_transpose(image, in_place=True)
+    image = upright(image)
     if image.mode.startswith(("I", "F")):  # 16-bit grey, which convert() would clip to white
         values = np.asarray(image)
         require(image.mode != "F" and 0 <= values.min() <= values.max() < 2**16, "float or 32-bit pixels")
@@ -1166,7 +1209,7 @@ def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.
     return image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
 
 
-def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.Image], size: Sequence[int]) -> None:
+def write_cache(cache: Path, names: Sequence[Any], load: Callable, size: Sequence[int], note: str = "") -> None:
     """Decode on all cores and append to the file, so that memory does not grow with the dataset."""
     needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free  # some mounts always say 0
     require(not 0 < free <= needed, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
@@ -1185,7 +1228,8 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
             skipped.append(f"skipped {name!r}: {reason}\n")
             return b""
 
-    header, count = {"descr": "|u1", "fortran_order": False}, 0
+    header = {"descr": "|u1", "fortran_order": False}
+    count = 0
     progress = Progress("decoding", len(names))
     with written_whole(cache) as file, ThreadPoolExecutor(os.cpu_count()) as pool, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="PIL")
@@ -1199,7 +1243,7 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         report = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
         if (share := np.median(shares)) < 0.5:
             report.append(f"warning: the crop keeps {share:.0%} of a typical picture; see --image-size H W, --crop\n")
-        cache.with_suffix(".skipped").write_text("".join(report), "utf-8", "backslashreplace")
+        cache.with_suffix(".skipped").write_text("".join(report) + note, "utf-8", "backslashreplace")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
 
@@ -1210,7 +1254,9 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     sources, folder = find_sources(dataset, Path(data_dir)), Path(data_dir).resolve()
     inside = any(folder.is_relative_to(source.resolve()) for source in sources)
     require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
-    key = fingerprint(sources, crop, dataset in PRESETS)
+    if has_namesake(dataset) and folder != Path.cwd():
+        warn(f"{dataset} means the preset; for your folder of that name, write ./{dataset}")
+    key = fingerprint(sources, crop, dataset in PRESETS or "rules 2")  # new rules for users' files need new caches
     cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{key}.npy"
     report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
     if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
@@ -1218,7 +1264,9 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
         with stop_requests(at_once=True), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
-                write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
+                four_channels = isinstance(names, range) and len(names) > 0 and open_image(0).mode == "RGBA"
+                note = f"warning: the fourth channel of {dataset} is taken for transparency\n" if four_channels else ""
+                write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size, note)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
                 if not (cache.exists() and report.exists()):  # on a shared disk, another machine may have been first
                     raise decoding_error(dataset, sources, error) from error
@@ -1233,8 +1281,10 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     blank = f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255"
     if brightest <= 64:
         warn(f"{blank}. Stretch it to the full range; one cause is 12-bit data in 16-bit files")
-    elif brightest - darkest <= (4 if brightest > 250 else 16):  # thin lines on white are faint, not blank
-        warn(f"{blank}. Transparency becomes white, so give white shapes a background" if brightest > 250 else blank)
+    elif brightest > 250 and brightest - darkest <= 4:  # thin lines on white are faint, not blank
+        warn(f"{blank}. Transparency becomes white, so give white shapes a background")
+    elif brightest <= 250 and brightest - darkest <= 16:
+        warn(blank)
     return data
 
 
@@ -1358,19 +1408,31 @@ def stop_requests(at_once: bool = False) -> Iterator[Callable[[], bool]]:
 
 def make_room(path: Path, sign: str = SIGNATURE) -> Path:
     """Free a path in a run folder. A file that lacks our sign may be the user's, so it is moved, not deleted."""
-    if path.is_file() and sign.encode() not in (content := path.read_bytes()):
-        run_dir = path.parent if path.with_name("checkpoint.pt").exists() else path.parent.parent
-        os.renames(path, aside := run_dir / "set_aside" / f"{hashlib.sha256(content).hexdigest()[:16]}_{path.name}")
-        say(f"To make room, {path} is now {aside}")
+    if path.is_file() and sign.encode() not in path.read_bytes():
+        set_aside(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     return path
 
 
+def set_aside(path: Path) -> None:
+    run_dir = path.parent if path.with_name("checkpoint.pt").exists() else path.parent.parent
+    aside = run_dir / "set_aside" / f"{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}_{path.name}"
+    aside.parent.mkdir(exist_ok=True)
+    shutil.move(path, aside)  # also to another disk
+    say(f"To make room, {path} is now {aside}")
+
+
+def sign_of(path: Path) -> str:
+    """A picture is ours only under the name that we gave it."""
+    return f"{SIGNATURE} as {path.name}"
+
+
 def save_picture(path: Path, picture: Image.Image, **options: Any) -> None:
     text = PngImagePlugin.PngInfo()
-    text.add_text("Comment", SIGNATURE)
-    picture.save(make_room(path), pnginfo=text, comment=SIGNATURE, **options)  # `comment` is for a GIF
+    sign = sign_of(path)
+    text.add_text("Comment", sign)
+    picture.save(make_room(path, sign), pnginfo=text, comment=sign, **options)  # `comment` is for a GIF
 
 
 @contextmanager

@@ -564,14 +564,15 @@ def in_use(entries: dict[str, Any], args: Args, step: int) -> dict[str, Any]:
 def log_opinion(nets: dict[str, Any], D: Discriminator, z: Tensor, writer: SummaryWriter, step: int) -> None:
     """How real D finds the same images before and after the repair, as a mean probability."""
     G, R = nets["generator"], nets["reverser"]
-    writer.add_scalar("charts/d_opinion_before", D(before := G(z)).sigmoid().mean(), step)
+    before = G(z)
+    writer.add_scalar("charts/d_opinion_before", D(before).sigmoid().mean(), step)
     writer.add_scalar("charts/d_opinion_after", D(G(R(before))).sigmoid().mean(), step)
 
 
 def log_repair(logbook: Logbook, step: int) -> None:
     """D's opinion with each point of the curves, and more pictures early on, when R changes the images most."""
     args, device = logbook.args, logbook.device
-    if RANK == 0 and logbook.is_due(step, args.log_every):
+    if RANK == 0 and logbook.is_due(step, args.log_every) and logbook.d_gain() != 1:  # at 1, D has never learnt
         z = sample_noise(args.seed, 0, 128, args.z_dim, device)
         log_opinion(logbook.averaged(step), logbook.parts["discriminator"], z, logbook.writer, step)
     if RANK == 0 and step - args.steps in range(250, 2501, 250) and not logbook.is_due(step, args.sample_every):
@@ -588,7 +589,8 @@ class Draw:
     def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
         self.data, self.args, self.device = data, args, device
         self.rng = np.random.default_rng([args.seed, 0, step])
-        self.step, self.augmented = step, args.augment == "on"
+        self.step = step
+        self.augmented = args.augment == "on"
 
     def coin(self, probability: float) -> bool:
         return self.rng.random() < probability
@@ -639,7 +641,8 @@ class Logbook:
         self, args: Args, parts: dict[str, Any], device: torch.device, resumed: dict[str, Any], n_images: int
     ) -> None:
         self.args, self.parts, self.device, self.n_images = args, parts, device, n_images
-        self.resumed, self.run_dir = resumed, Path(str(args.run_dir))
+        self.resumed = resumed
+        self.run_dir = Path(str(args.run_dir))
         self.step = self.first_step = steps_done(args, resumed)
         self.history: list[dict[str, Tensor]] = []  # the losses since the curves' last point
         self.times: list[float] = []  # at which the latest steps ended
@@ -697,7 +700,8 @@ class Logbook:
             if args.flip:
                 say("Half of the images are mirrored; --no-flip stops that")
                 pixels[:, 4:] = pixels[:, 4:, :, ::-1]
-            save_picture(path, picture := sheet("Training images, as prepared", pixels))
+            picture = sheet("Training images, as prepared", pixels)
+            save_picture(path, picture)
             self.writer.add_image("pictures/real", np.array(picture), self.step + 1, dataformats="HWC")
             say(f"See what it learns from: {path}")
 
@@ -764,6 +768,7 @@ class Health:
     """Notices the ways in which a GAN dies while its losses stay finite."""
 
     EVERY = 100  # steps between two looks
+    GUESSING, BY_HEART, WON = 1.36, 0.5, 0.02  # limits on D's loss, which is 2 log 2 = 1.386 if D only guesses
 
     def __init__(self) -> None:
         self.history: list[dict[str, Tensor]] = []
@@ -782,10 +787,10 @@ class Health:
             values = [value for name, value in means.items() if name.startswith(term)]
             return sum(values) / len(values) if values else math.nan
 
-        d_loss = over_stages("d_real") + over_stages("d_fake")  # guessing costs 2 log 2 = 1.386
-        self.guessing = self.guessing + self.EVERY if d_loss > 1.36 else 0
-        self.winning = self.winning + self.EVERY if d_loss < 0.02 else 0
-        self.by_heart = self.by_heart + self.EVERY if d_loss < 0.5 and passes > 100 else 0
+        d_loss = over_stages("d_real") + over_stages("d_fake")
+        self.guessing = self.guessing + self.EVERY if d_loss > self.GUESSING else 0
+        self.winning = self.winning + self.EVERY if d_loss < self.WON else 0
+        self.by_heart = self.by_heart + self.EVERY if d_loss < self.BY_HEART and passes > 100 else 0
         self.collapsed = self.collapsed + self.EVERY if over_stages("similarity") > COLLAPSE[0] else 0
 
         self.problems = []
@@ -817,7 +822,8 @@ def mean_losses(history: list[dict[str, Tensor]], step: int) -> dict[str, float]
     means = torch.stack([values.mean() for values in series])
     if WORLD_SIZE > 1:
         dist.all_reduce(means.div_(WORLD_SIZE))
-    require_finite(values := means.tolist(), step)
+    values = means.tolist()
+    require_finite(values, step)
     return dict(zip(names, values, strict=True))
 
 
@@ -963,16 +969,27 @@ def build_parts(args: Args, device: torch.device, initial: dict[str, Any]) -> di
         if name != "discriminator":
             parts[f"{name}_ema"] = copy.deepcopy(net).eval().requires_grad_(False)
         parts[f"{name}_optimizer"] = new_optimizer(net)
+    if initial and shapes_of(initial.get("discriminator", {})) != shapes_of(parts["discriminator"].state_dict()):
+        warn(f"D starts anew, because {args.init_from} has no D that fits this script")
+        initial = {name: entry for name, entry in initial.items() if name != "discriminator"}
     for name, part in parts.items():
         if isinstance(part, nn.Module) and name in initial:  # LIS modules that `initial` lacks stay the identity
             restore({name: part}, {name: part.state_dict() | initial[name]})
     return parts
 
 
+def shapes_of(state: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in state.items() if name != "spread"}  # which may be added
+
+
 def set_up(args: Args, device: torch.device, resumed: dict[str, Any], initial: dict[str, Any]) -> dict[str, Any]:
     """A run's parts as they stand before its next step."""
     parts = build_parts(args, device, in_use(initial, args, 0))
     if resumed:
+        script = resumed.get("script", f"{VARIANT}.py")
+        if script != SCRIPT:
+            require("discriminator" in resumed, f"{args.run_dir} was trained by {script}; continue it with that script")
+            warn(f"{args.run_dir} was trained by {script}, and {SCRIPT} may train it differently")
         restore(in_use(parts, args, steps_done(args, resumed)), resumed)
     for name, part in parts.items():
         if f"{name}_optimizer" in parts:
@@ -1029,6 +1046,7 @@ def from_first_process(value: Any) -> Any:
 # ---- Checkpoints and the run folder ----
 
 FORMAT = 3  # in format 2, D has no `spread`; format 1 also has no `recipe`, and means the paper's
+SCRIPT = Path(globals().get("__file__", f"{VARIANT}.py")).name  # code pasted into a notebook has no file
 KEPT = "checkpoints/[0-9]*/checkpoint.pt"
 SIGNATURE = "Drawn by a script for arXiv:1707.00768"  # in the header of every picture that we write
 
@@ -1055,7 +1073,8 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str
         except Exception as error:
             raise UserError(f"{path} is damaged or not a checkpoint{remedy or '; restore a copy of it'}") from error
     require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
-    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {checkpoint['variant']}.py")
+    script = checkpoint.get("script", f"{checkpoint['variant']}.py")
+    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {script}")
     checkpoint["args"].setdefault("recipe", "paper")
     return checkpoint
 
@@ -1065,7 +1084,8 @@ def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "")
         try:
             part.load_state_dict(checkpoint[name + suffix])
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise UserError(f"checkpoint.pt is damaged: its {name + suffix} does not fit its settings") from error
+            problem = f"its {name + suffix} does not fit its settings"
+            raise UserError(f"checkpoint.pt is damaged: {problem}, or it is of a script with other networks") from error
 
 
 def on_cpu(state: Any) -> Any:
@@ -1077,8 +1097,11 @@ def on_cpu(state: Any) -> Any:
 def save_checkpoint(run_dir: Path, parts: dict[str, Any], args: Args, step: int) -> None:
     weights = [p for part in parts.values() if isinstance(part, nn.Module) for p in part.parameters()]
     require_finite([p.abs().max().item() for p in weights], step)
-    version = FORMAT if args.spread else 1 if args.recipe == "paper" else 2  # the oldest that fits, for older scripts
+    without_spread = 1 if args.recipe == "paper" else 2
+    version = FORMAT if args.spread else without_spread  # the oldest that fits, for older scripts
     checkpoint = {"format": version, "variant": VARIANT, "step": step, "args": asdict(args)}
+    if SCRIPT != f"{VARIANT}.py":
+        checkpoint["script"] = SCRIPT
     buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
     torch.save(checkpoint | {name: on_cpu(part.state_dict()) for name, part in parts.items()}, buffer)
     try:
@@ -1224,7 +1247,7 @@ def write_figures(nets: dict[str, Any], args: Args, device: torch.device, folder
 
 def write_samples(nets: dict[str, Any], args: Args, device: torch.device, folder: Path, count: int) -> None:
     for stale in folder.glob("[0-9]" * 6 + ".png"):  # they may be of another step or seed
-        make_room(stale)
+        make_room(stale, sign_of(stale))
     progress = Progress("sampling", count)
     for start in range(0, count, 32):  # always whole batches, so that even rounding does not depend on the count
         z = stage_noise(nets, sample_noise(args.seed, start, 32, args.z_dim, device), args)[-1]
@@ -1247,9 +1270,11 @@ def log_noise(nets: dict[str, Any], args: Args, device: torch.device, writer: Su
 
 
 def sample(args: Args, checkpoint: dict[str, Any]) -> None:
-    device, run_dir = pick_device(args.device), Path(str(args.run_dir))
+    device = pick_device(args.device)
+    run_dir = Path(str(args.run_dir))
     folder, projector = run_dir / "samples", run_dir / "projector_config.pbtxt"
-    if any(folder.glob("[0-9]" * 6 + ".png")) and not projector.exists():  # every release's --sample leaves that file
+    unsigned = (path for path in folder.glob("[0-9]" * 6 + ".png") if SIGNATURE.encode() not in path.read_bytes())
+    if not projector.exists() and any(unsigned):  # an early release's --sample signed nothing, but left that file
         raise UserError(f"{folder} holds your own pictures; move them, or sample a copy of checkpoint.pt elsewhere")
     nets = load_averaged(checkpoint, args, device)
     make_room(projector, "noise_stage_").write_text("# for noise_stage_*\n")  # so that Ctrl-C does not lose it
@@ -1294,12 +1319,14 @@ def invert(args: Args, checkpoint: dict[str, Any]) -> None:
     device, pictures = pick_device(args.device), read_pictures(args)
     nets = load_averaged(checkpoint, args, device)
     require("reverser" in nets, f"{args.run_dir} has no trained reverser yet; continue the run first")
-    G, R, originals, vectors = nets["generator"], nets["reverser"], list(pictures.values()), []
+    G, R = nets["generator"], nets["reverser"]
+    originals = list(pictures.values())
+    vectors = []
     source = Path(str(args.invert)).expanduser().resolve()
-    folder = Path(str(args.run_dir), "inverted", source.stem)
+    folder = Path(str(args.run_dir), "inverted", source.name if source.is_dir() else source.stem)
     require(not source.is_relative_to(folder.resolve()), f"the results would go to {folder}; move --invert out of it")
     for stale in folder.glob("reconstructions_" + "[0-9]" * 6 + ".png"):
-        make_room(stale)
+        set_aside(stale)  # like their vectors: they may be of another source with the same name
     for start in range(0, len(originals), 16):
         images = torch.from_numpy(np.stack(originals[start : start + 16])).to(device).permute(0, 3, 1, 2) / 255
         guess = R(images)
@@ -1343,6 +1370,7 @@ MINIMAL_RUN = ("weights.pt", "stages.png")  # what the scripts in minimal/ write
 NAME_ONE = "name one run, or a folder of images alone"
 STALL_SECONDS = 60
 MAX_PIXELS = 100_000_000
+SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "@Recycle", "#recycle", "#snapshot", "$RECYCLE.BIN", "lost+found")
 UNREADABLE = (".heic", ".heif", ".jxl", ".raw", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
 SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".bmp", ".gif", ".tif", ".tiff", ".ppm", ".pgm")
 
@@ -1376,25 +1404,37 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     require(dataset != "churches", f"export LSUN's church_outdoor_train as images to {data_dir / 'churches'}")
     for preset, name, md5, site in DOWNLOADS:
         if preset == dataset and not (data_dir / name).exists():
+            remedy = f"for your folder, write ./{dataset}; for the preset, rename that folder"
+            require(not has_namesake(dataset), f"{dataset} names both a preset and a folder here; {remedy}")
             if dataset == "celeba":
                 say("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
             download(site + Path(name).name, data_dir / name, md5)
     return [data_dir / name for preset, name, _, _ in DOWNLOADS if preset == dataset]
 
 
+def has_namesake(dataset: str) -> bool:
+    """Whether this preset's name is also that of a folder of pictures, which the user may have meant."""
+    is_a_run = Path(dataset, "checkpoint.pt").exists()
+    return dataset in PRESETS and not is_a_run and any(is_image(path.name) for path in Path(dataset).rglob("*"))
+
+
+def is_hidden(name: str) -> bool:
+    return name in SYSTEM_FOLDERS or (name.startswith(".") and name not in (".", ".."))
+
+
 def is_image(name: str) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX")) and part not in (".", "..") for part in name.split("/"))
-    return name.lower().endswith(SUFFIXES + UNREADABLE) and not hidden
+    return name.lower().endswith(SUFFIXES + UNREADABLE) and not any(map(is_hidden, name.split("/")))
 
 
 def list_images(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> list[str]:
     """The images anywhere under a folder, as sorted relative names. Links are followed, but not in circles."""
-    names, above = [], (*above, folder.resolve())
+    names = []
+    above = (*above, folder.resolve())
     is_a_run = (folder / "checkpoint.pt").exists() or all((folder / name).exists() for name in MINIMAL_RUN)
     require(not is_a_run, f"{folder} is a run, and its figures are no data; {NAME_ONE}")
     for entry in os.scandir(folder):
-        if entry.is_dir():
-            if not entry.name.startswith(".") and Path(entry).resolve() not in above:
+        if os.path.isdir(entry):
+            if not is_hidden(entry.name) and Path(entry).resolve() not in above:
                 names += list_images(Path(entry), f"{prefix}{entry.name}/", above)
         elif is_image(prefix + entry.name):
             names.append(prefix + entry.name)
@@ -1457,6 +1497,7 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
     """Any dataset as a list of names and a function that opens one of them."""
     if dataset == "digits":
         return range(5000), draw_digit
+    PngImagePlugin.MAX_TEXT_CHUNK = 2**26  # by default, Pillow refuses a PNG with 1 MB of metadata
     source, archives = sources[0], {}
     if dataset in ARRAY_PRESETS or source.suffix.lower() in (".npy", ".npz"):
         array = open_array(dataset, source, scratch)
@@ -1486,15 +1527,23 @@ def open_images(dataset: str, sources: list[Path], scratch: Path) -> tuple[Seque
         require(image.width * image.height <= MAX_PIXELS, f"more than {MAX_PIXELS:,} pixels")
         return crop_cat_face(image, read(name + ".cat")) if dataset == "cats" else image
 
-    if names := list_images(source) if source.is_dir() else sorted(filter(is_image, archives)):
+    names = list_images(source) if source.is_dir() else sorted(filter(is_image, archives))
+    if names:
         return names, open_file
     found = " ".join(sorted({Path(name).suffix for name in archives or source.rglob("*")} - {""})) or "no other"
     raise UserError(f"it has 0 readable images, and holds {found} files; unpack any archives into one folder")
 
 
+def upright(image: Image.Image) -> Image.Image:
+    image.load()
+    with suppress(Exception):  # damaged metadata is no reason to lose the pixels
+        ImageOps.exif_transpose(image, in_place=True)
+    return image
+
+
 def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.Image:
     """Any image -> upright RGB on white, cropped at the centre and resized."""
-    ImageOps.exif_transpose(image, in_place=True)
+    image = upright(image)
     if image.mode.startswith(("I", "F")):  # 16-bit grey, which convert() would clip to white
         values = np.asarray(image)
         require(image.mode != "F" and 0 <= values.min() <= values.max() < 2**16, "float or 32-bit pixels")
@@ -1509,7 +1558,7 @@ def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.
     return image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
 
 
-def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.Image], size: Sequence[int]) -> None:
+def write_cache(cache: Path, names: Sequence[Any], load: Callable, size: Sequence[int], note: str = "") -> None:
     """Decode on all cores and append to the file, so that memory does not grow with the dataset."""
     needed, free = len(names) * math.prod(size) * 3, shutil.disk_usage(cache.parent).free  # some mounts always say 0
     require(not 0 < free <= needed, f"it needs {needed / 1e9:.2f} GB, and --data-dir has {free / 1e9:.2f} GB free")
@@ -1528,7 +1577,8 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
             skipped.append(f"skipped {name!r}: {reason}\n")
             return b""
 
-    header, count = {"descr": "|u1", "fortran_order": False}, 0
+    header = {"descr": "|u1", "fortran_order": False}
+    count = 0
     progress = Progress("decoding", len(names))
     with written_whole(cache) as file, ThreadPoolExecutor(os.cpu_count()) as pool, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="PIL")
@@ -1542,7 +1592,7 @@ def write_cache(cache: Path, names: Sequence[Any], load: Callable[[Any], Image.I
         report = [*sorted(skipped), f"skipped {len(skipped)} of {len(names)} files\n"] if skipped else []
         if (share := np.median(shares)) < 0.5:
             report.append(f"warning: the crop keeps {share:.0%} of a typical picture; see --image-size H W, --crop\n")
-        cache.with_suffix(".skipped").write_text("".join(report), "utf-8", "backslashreplace")
+        cache.with_suffix(".skipped").write_text("".join(report) + note, "utf-8", "backslashreplace")
         file.seek(0)  # the header is padded to a fixed length, so the true count can replace the first
         np.lib.format.write_array_header_1_0(file, header | {"shape": (count, *size, 3)})
 
@@ -1553,7 +1603,9 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     sources, folder = find_sources(dataset, Path(data_dir)), Path(data_dir).resolve()
     inside = any(folder.is_relative_to(source.resolve()) for source in sources)
     require(not inside, f"--data-dir {data_dir} lies inside {dataset}, which is never written to; name another")
-    key = fingerprint(sources, crop, dataset in PRESETS)
+    if has_namesake(dataset) and folder != Path.cwd():
+        warn(f"{dataset} means the preset; for your folder of that name, write ./{dataset}")
+    key = fingerprint(sources, crop, dataset in PRESETS or "rules 2")  # new rules for users' files need new caches
     cache = folder / f"{Path(dataset).stem[:40]}_{size[0]}x{size[1]}_{key}.npy"
     report = cache.with_suffix(".skipped")  # a cache without one may lack images that a disk once failed to read
     if not cache.exists() or (not report.exists() and os.access(folder, os.W_OK)):
@@ -1561,7 +1613,9 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
         with stop_requests(at_once=True), TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             try:
                 names, open_image = open_images(dataset, sources, Path(scratch))
-                write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size)
+                four_channels = isinstance(names, range) and len(names) > 0 and open_image(0).mode == "RGBA"
+                note = f"warning: the fourth channel of {dataset} is taken for transparency\n" if four_channels else ""
+                write_cache(cache, names, lambda name: prepare(open_image(name), size, crop), size, note)
             except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
                 if not (cache.exists() and report.exists()):  # on a shared disk, another machine may have been first
                     raise decoding_error(dataset, sources, error) from error
@@ -1576,8 +1630,10 @@ def load_images(dataset: str, data_dir: str, size: Sequence[int], crop: int | No
     blank = f"{dataset} is nearly blank, with pixels from {darkest:.0f} to {brightest:.0f} of 255"
     if brightest <= 64:
         warn(f"{blank}. Stretch it to the full range; one cause is 12-bit data in 16-bit files")
-    elif brightest - darkest <= (4 if brightest > 250 else 16):  # thin lines on white are faint, not blank
-        warn(f"{blank}. Transparency becomes white, so give white shapes a background" if brightest > 250 else blank)
+    elif brightest > 250 and brightest - darkest <= 4:  # thin lines on white are faint, not blank
+        warn(f"{blank}. Transparency becomes white, so give white shapes a background")
+    elif brightest <= 250 and brightest - darkest <= 16:
+        warn(blank)
     return data
 
 
@@ -1677,19 +1733,31 @@ def replace_patiently(source: Path, target: Path) -> None:
 
 def make_room(path: Path, sign: str = SIGNATURE) -> Path:
     """Free a path in a run folder. A file that lacks our sign may be the user's, so it is moved, not deleted."""
-    if path.is_file() and sign.encode() not in (content := path.read_bytes()):
-        run_dir = path.parent if path.with_name("checkpoint.pt").exists() else path.parent.parent
-        os.renames(path, aside := run_dir / "set_aside" / f"{hashlib.sha256(content).hexdigest()[:16]}_{path.name}")
-        say(f"To make room, {path} is now {aside}")
+    if path.is_file() and sign.encode() not in path.read_bytes():
+        set_aside(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     return path
 
 
+def set_aside(path: Path) -> None:
+    run_dir = path.parent if path.with_name("checkpoint.pt").exists() else path.parent.parent
+    aside = run_dir / "set_aside" / f"{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}_{path.name}"
+    aside.parent.mkdir(exist_ok=True)
+    shutil.move(path, aside)  # also to another disk
+    say(f"To make room, {path} is now {aside}")
+
+
+def sign_of(path: Path) -> str:
+    """A picture is ours only under the name that we gave it."""
+    return f"{SIGNATURE} as {path.name}"
+
+
 def save_picture(path: Path, picture: Image.Image, **options: Any) -> None:
     text = PngImagePlugin.PngInfo()
-    text.add_text("Comment", SIGNATURE)
-    picture.save(make_room(path), pnginfo=text, comment=SIGNATURE, **options)  # `comment` is for a GIF
+    sign = sign_of(path)
+    text.add_text("Comment", sign)
+    picture.save(make_room(path, sign), pnginfo=text, comment=sign, **options)  # `comment` is for a GIF
 
 
 @contextmanager
@@ -1733,6 +1801,9 @@ def find_checkpoints(typed: Args) -> tuple[dict[str, Any], dict[str, Any]]:
     resumed, initial = {}, {}
     run_dir = Path(run_folder(typed.run_dir or ""))
     if RANK == 0 and typed.run_dir and ((run_dir / "checkpoint.pt").exists() or any(run_dir.glob(KEPT))):
+        if getattr(typed, "invert", None) and read_checkpoint(run_dir)["variant"] != VARIANT:
+            first = command_line(SCRIPT, "--init-from", typed.run_dir, "--steps", "0", "--run-dir", "NEW")
+            raise UserError(f"--invert needs a reverser of this script. Run {first}, then invert with --run-dir NEW")
         resumed = read_checkpoint(typed.run_dir, VARIANT)
     elif RANK == 0 and typed.init_from:
         initial = read_checkpoint(typed.init_from)
@@ -1749,10 +1820,15 @@ def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any
     saved = saved_settings(resumed or initial)
 
     # The flags or the run name a dataset, whose preset fills in the other defaults.
-    dataset = tyro.cli(Args, args=flags, default=Args(**saved)).dataset
+    over_saved = tyro.cli(Args, args=flags, default=Args(**saved))
+    dataset = over_saved.dataset
     if dataset and dataset not in PRESETS and dataset != saved.get("dataset"):
         dataset = os.path.abspath(os.path.expanduser(dataset))
+    if initial and dataset != saved.get("dataset") and typed.steps == 0:
+        warn(f"--dataset {dataset} is ignored while --steps is 0")
+        dataset = saved["dataset"]
     if initial and dataset != saved.get("dataset"):
+        require(over_saved.steps, f"{typed.init_from} has --steps 0, so {dataset} would not be learnt; add --steps")
         for name in ("augment", "crop", "flip") if dataset in PRESETS else ("augment",):
             saved.pop(name, None)  # it was chosen for other images
     preset = PRESETS.get(dataset, {}) | (DEMO if dataset == "digits" and typed.recipe == "steady" else {})
@@ -1786,8 +1862,15 @@ def warn_of_unused(args: Args, defaults: Args, resuming: bool) -> None:
         unused["quick"] = "for the settings that a saved run or a small preset brings"
     if getattr(args, "n_iterations", args.n_lis) == 0:
         unused["lambda_r"] = "as nothing moves the noise"
-    if (invert := getattr(args, "invert", None)) or args.sample:
-        used = {"run_dir", "data_dir", "device", "sample", "invert", args.sample and "seed", invert and "crop"}
+    if args.batch_size == WORLD_SIZE:
+        unused["spread"] = "as a batch of one image has no spread"
+    if args.init_from and args.steps == 0 and not resuming:
+        unused |= dict.fromkeys({*GAN_SETTINGS, "spread", "lambda_r"} - {"dataset"}, "while --steps is 0")
+    invert = getattr(args, "invert", None)
+    if invert or args.sample:
+        used = {"run_dir", "data_dir", "device", "sample", "invert"}
+        used |= {"seed"} if args.sample else set()
+        used |= {"crop"} if invert else set()
         unused = dict.fromkeys(vars(args).keys() - used, "as this command does not train")
     for name, value in vars(args).items():
         if name in unused and value != getattr(defaults, name):
@@ -1821,6 +1904,19 @@ def check_args(args: Args, saved: dict[str, Any], resuming: bool) -> None:
             raise UserError(f"--run-dir {args.run_dir} would put its {name} inside the dataset; move one of the two")
 
 
+def train_or_fall_back(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
+    """torch.compile works at a network's first use, and can fail in many ways. Then go on from the last save."""
+    try:
+        train(args, resumed, initial)
+    except Exception as error:
+        if not args.compile or isinstance(error, UserError | torch.OutOfMemoryError):
+            raise
+        problem = f"--compile, which fails here: {repr(error)[:200]}"
+        require(WORLD_SIZE == 1, f"add --no-compile to train without {problem}")
+        warn(f"training without {problem}")
+        train(replace(args, compile=False), *find_checkpoints(args))
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     # TensorBoard reports a full disk twice, in its own thread and in this one. Silence the first.
     threading.excepthook = lambda failure: failure.exc_type is OSError or threading.__excepthook__(failure)
@@ -1829,7 +1925,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             join_processes()
         args, resumed, initial = parse_args(sys.argv[1:] if argv is None else argv)
         if not args.sample and args.invert is None:
-            train(args, resumed, initial)
+            train_or_fall_back(args, resumed, initial)
         if args.sample and RANK == 0:
             sample(args, resumed)
         if args.invert is not None and RANK == 0:
