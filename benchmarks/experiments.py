@@ -30,6 +30,7 @@ class Experiment:
     mixed: bool = False  # at the end, also score the images as D sees them: each at a random depth
     samples: int | None = None  # how many images are scored; None is the dataset's number
     in_depth: bool = False  # also measure the faces' looks and the moved noise, and draw the worst samples
+    copies: bool = False  # also look for copies of the training pictures, by their features
 
     def identity(self) -> dict[str, Any]:
         """What a record must agree with."""
@@ -49,7 +50,7 @@ EXPERIMENTS: dict[str, Experiment] = {}
 # ---- The toy ----
 
 for model in "plain", "deep", "lis", "mapping":
-    EXPERIMENTS[f"toy_{model}"] = Experiment("benchmarks/toy", "ring", model, 4000)
+    EXPERIMENTS[f"toy_{model}"] = Experiment("benchmarks/baselines/toy", "ring", model, 4000)
 
 # ---- Faces. Seed 0 chooses each model's rate, and seeds 1 to 3 measure the model at that rate. ----
 
@@ -60,12 +61,12 @@ ITERATIVE_UPDATES = 2.78  # how often a step of R-iterative updates G, on averag
 RIVAL_STEPS = 5600  # about as much time
 STOPPED = {"lis1": 2000, "lis1_spread": 2800}  # for the race, these steps are scored too
 MODELS = {  # the script, flags and steps
-    "dcgan": ("benchmarks/dcgan", RIVAL, RIVAL_STEPS),
-    "dcgan_lis": ("benchmarks/dcgan", f"{RIVAL} --lis", RIVAL_STEPS),
+    "dcgan": ("benchmarks/baselines/dcgan", RIVAL, RIVAL_STEPS),
+    "dcgan_lis": ("benchmarks/baselines/dcgan", f"{RIVAL} --lis", RIVAL_STEPS),
     "plain": ("glis", f"{FACES} --n-lis 0", UPDATES),
     "lis1": ("glis", f"{FACES} --n-lis 1", UPDATES),
     "lis3": ("glis", f"{FACES} --n-lis 3", UPDATES),
-    "mapping": ("benchmarks/mapping", f"{FACES} --n-lis 1", UPDATES),
+    "mapping": ("benchmarks/baselines/mapping", f"{FACES} --n-lis 1", UPDATES),
     "iterative": ("r_iterative", FACES, 1440),
 }
 for model in "dcgan", "plain", "lis1", "lis3", "iterative":
@@ -212,11 +213,32 @@ for name in SMALL_SETS:
     EXPERIMENTS[f"{name}_off"] = Experiment("glis", name, f"{flags} --augment off", QUICK_STEPS)
     for rate in DCGAN_RATES[name]:
         flags = f"--augment --image-size 32 --z-dim 128 --batch-size 16 --n-samples 500 --lr {rate}"
-        EXPERIMENTS[f"{name}_dcgan_{rate}"] = Experiment("benchmarks/dcgan", name, flags, DCGAN_STEPS)
+        EXPERIMENTS[f"{name}_dcgan_{rate}"] = Experiment("benchmarks/baselines/dcgan", name, flags, DCGAN_STEPS)
 EXPERIMENTS |= {
-    "few_faces_64": Experiment("glis", "few_faces", "--quick", QUICK_STEPS),
     "cats_64_separate": Experiment("r_separate", "cats", "--quick", 5000, earlier_stages=(0,)),
     "cats_64_iterative": Experiment("r_iterative", "cats", "--quick", 2000),
+}
+
+# ---- The aid of a pretrained network, at 64 px, against --quick and a DCGAN that gets as much time ----
+
+AIDED = "extras/glis_aided"
+AIDED_STEPS = 2800
+SHORT = AIDED_STEPS // 2  # the comparisons among aided runs stop here
+for name in SMALL_SETS:
+    EXPERIMENTS[f"{name}_64"] = Experiment("glis", name, "--quick", QUICK_STEPS)
+    flags = f"--augment --image-size 64 --z-dim 128 --batch-size 16 --n-samples 500 --lr {DCGAN_BEST[name]}"
+    EXPERIMENTS[f"aided_{name}_dcgan"] = Experiment("benchmarks/baselines/dcgan", name, flags, 7800)
+    for s in 1, 2:
+        experiment = Experiment(AIDED, name, f"--seed {s}", AIDED_STEPS, (SHORT, AIDED_STEPS), copies=s == 1)
+        EXPERIMENTS[f"aided_{name}_seed{s}"] = experiment
+for name in "cats", "flowers":
+    EXPERIMENTS[f"aided_{name}_lis0"] = Experiment(AIDED, name, "--n-lis 0", SHORT)
+    EXPERIMENTS[f"aided_{name}_lis3"] = Experiment(AIDED, name, "--n-lis 3", SHORT, earlier_stages=(0,))
+EXPERIMENTS |= {
+    "aided_flowers_random": Experiment("benchmarks/baselines/random_backbone", "flowers", "", SHORT),
+    "aided_flowers_resnet50": Experiment(AIDED, "flowers", "--backbone resnet50.a1_in1k", SHORT),
+    "aided_flowers_128": Experiment(AIDED, "flowers", "--image-size 128", SHORT),
+    "aided_photos": Experiment(AIDED, "photos", "--image-size 32", AIDED_STEPS),
 }
 
 # ---- Digits: the controls, with the settings of minimal/, and then the demos ----
@@ -251,3 +273,20 @@ EXPERIMENTS |= {
     "demo_r_iterative": Experiment("r_iterative", "digits", PLAIN, 1500),
     "demo_r_iterative_spread": Experiment("r_iterative", "digits", PLAIN.replace("no-spread", "spread"), 1500),
 }
+
+# ---- The folders of results/. A record belongs to the first study that has a prefix of its name. ----
+
+STUDIES = {
+    "searches": ("search", "halved"),
+    "aided": ("aided",),
+    "paper": ("faces80", "separate"),
+    "faces": ("faces", "longer", "depths", "uncropped"),
+    "digits": ("digits", "demo", "toy"),
+    "photos": ("photos",),
+    "recipe": ("cifar", "paper", "wide"),
+    "small_collections": SMALL_SETS,
+}
+
+
+def study_of(name: str) -> str:
+    return next(study for study, prefixes in STUDIES.items() if name.startswith(prefixes))

@@ -87,14 +87,14 @@ def train(args: Args) -> None:
     opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
     average = copy.deepcopy(lis_and_g).requires_grad_(False)  # only for drawing pictures
     data = training_images(args).to(device)
-    fixed_noise = torch.empty(1000, args.z_dim, device=device).normal_()  # for the pictures
+    fixed_noise = torch.randn(1000, args.z_dim, device=device)  # for the pictures
 
     with open_run(args, data) as writer:
         save_progress(writer.log_dir, average, fixed_noise, args)
         for step in range(1, args.steps + 1):
             lr = scheduled_rate(args.lr, step)
-            set_rate(opt_d, lr, step)
-            set_rate(opt_g, lr / 2, step)  # not in the paper: G learns at half of D's rate
+            set_rate_with_warm_up(opt_d, lr, step)
+            set_rate_with_warm_up(opt_g, lr / 2, step)  # not in the paper: half of D's rate
 
             # D learns to tell real images from fakes (eq. 1).
             z = torch.randn(args.batch_size, args.z_dim, device=device)
@@ -113,15 +113,17 @@ def train(args: Args) -> None:
             z = torch.randn(args.batch_size, args.z_dim, device=device)
             path = move(lis, z)
             g_loss = -F.logsigmoid(D(G(path[-1]))).mean()
+
+            # Each moved vector z_m must also stay near z (eq. 2). m is the paper's 1 + i.
             total = g_loss
-            for m in range(1, len(path)):  # each moved vector z_m must stay near z (eq. 2)
+            for m in range(1, len(path)):
                 total = total + args.lambda_r**m * F.mse_loss(path[m], z)
             opt_g.zero_grad()
             total.backward()
             opt_g.step()
 
             update_average(average, lis_and_g, step)
-            distance = F.mse_loss(lis(z), z)  # how far all the modules together move the noise
+            distance = F.mse_loss(lis(z), z)  # for the log only: the move through all modules
             log(writer, step, d=d_loss, g=g_loss, similarity=distance)
             if step % 200 == 0:
                 save_progress(writer.log_dir, average, fixed_noise, args)
@@ -130,7 +132,7 @@ def train(args: Args) -> None:
         finish(writer.log_dir, average, fixed_noise, args)
 
 
-# ======== That is the whole method, and you may stop here. The rest is what any GAN needs. ========
+# ======== That is the whole method. You may stop here: networks, data and saving follow. ========
 
 # ruff: noqa: E402 (these imports stand here to be out of the method's way)
 import json
@@ -161,7 +163,7 @@ def scheduled_rate(lr: float, step: int) -> float:
     return lr * 0.2 if step > 100_000 else lr
 
 
-def set_rate(optimizer: torch.optim.Optimizer, lr: float, step: int) -> None:
+def set_rate_with_warm_up(optimizer: torch.optim.Optimizer, lr: float, step: int) -> None:
     """Not in the paper: the rate rises from zero during the first 100 steps."""
     warm_up = min(step / 100, 1)
     optimizer.param_groups[0]["lr"] = lr * warm_up
@@ -242,7 +244,10 @@ def encoder(channels: list[int], side: int, outputs: int) -> nn.Sequential:
 
 
 class Centred(nn.Sequential):
-    """Layers that take images in [0, 1]. Not in the paper: it first moves them to [-1, 1]."""
+    """Layers that take images in [0, 1]. Not in the paper: the pixels first move to [-1, 1].
+
+    Do not slice it: every slice would move its input again.
+    """
 
     def forward(self, images: Tensor) -> Tensor:
         return super().forward(2 * images - 1)
@@ -280,7 +285,7 @@ class NormConvTranspose(nn.ConvTranspose2d):
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        # Only 4 of a kernel's 16 weights reach one output pixel, and c makes up for that.
+        # Only 4 of a kernel's 16 weights reach one output pixel, so all are made twice as large.
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)
         return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
@@ -392,9 +397,11 @@ def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), cro
 
 
 def list_folder(path: Path, above: tuple = ()) -> list[Path]:
-    """The files at any depth. `above` holds the folders that we are in, so no link leads round."""
+    """The files at any depth. `above` holds the folders that contain this one."""
+    if not path.is_dir():
+        return [path]
     place = Path(os.path.realpath(path))
-    if not path.is_dir() or place in above:
+    if place in above:  # a loop of links ends here, and add_pictures will name it
         return [path]
     files = []
     for name in sorted(os.listdir(path)):
@@ -495,7 +502,8 @@ def new_folder(args: Args) -> str:
 
 def show_real(folder: str, data: Tensor, flip: bool) -> None:
     """Write up to 64 of the training images, and warn if there is nothing on them."""
-    images = data[:: 1 + len(data) // 64] / 255
+    stride = 1 + len(data) // 64
+    images = data[::stride] / 255
     contrast = (images.amax((1, 2, 3)) - images.amin((1, 2, 3))).median()
     is_white = images.mean() > 0.9  # thin lines on white have little contrast, but are not blank
     if is_white and contrast < 0.02:
@@ -594,7 +602,7 @@ def sample(args: Args) -> None:
 def load_weights(path: str, **nets: nn.Module) -> None:
     try:
         saved = torch.load(Path(path).expanduser(), map_location="cpu")
-        for net in nets.values():
+        for net in nets.values():  # only one: the file holds the modules and G, and nothing else
             net.load_state_dict(saved)
     except OSError as error:
         raise SystemExit(f"error: {error}") from None
@@ -618,10 +626,15 @@ def saved_settings(weights: str) -> dict[str, Any]:
 def parse_args() -> Args:
     """Typed flags come first, then the settings beside --weights, then PAPER for celeba."""
     typed = tyro.cli(Args)
-    preset = PAPER if typed.dataset == "celeba" and not Path("celeba").exists() else {}
+    preset = PAPER if typed.dataset == "celeba" else {}
+    if preset and Path("celeba").exists():
+        print("warning: ./celeba gets the usual settings; for the paper's, move it into data/")
+        preset = {}
     saved = saved_settings(typed.weights) if typed.weights else {}
     defaults = Args(**(preset | saved))
     args = tyro.cli(Args, default=defaults)
+
+    # With --weights, a user may repeat the training's own flags, or ask for no steps.
     other_steps = args.steps not in (0, defaults.steps)
     other_dataset = "dataset" in saved and args.dataset != defaults.dataset
     if args.weights and (other_steps or other_dataset):

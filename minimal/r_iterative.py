@@ -31,7 +31,7 @@ from torch import Tensor, nn
 @dataclass
 class Args:
     n_iterations: int = 3  # trips through R and G after the first image
-    lambda_r: float = 0.9  # on trip t, lambda_r^t of R's loss is the similarity constraint
+    lambda_r: float = 0.9  # on trip t, staying near z weighs lambda_r^t, and fooling D the rest
     steps: int = 1500  # batches to train on
     dataset: str = "digits"  # digits; celeba, with the paper's settings; a folder or a zip
     image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
@@ -70,15 +70,15 @@ def train(args: Args) -> None:
     g_and_r = nn.ModuleDict({"G": G, "R": R})
     average = copy.deepcopy(g_and_r).requires_grad_(False)  # only for drawing pictures
     data = training_images(args).to(device)
-    fixed_noise = torch.empty(1000, args.z_dim, device=device).normal_()  # for the pictures
+    fixed_noise = torch.randn(1000, args.z_dim, device=device)  # for the pictures
 
     with open_run(args, data) as writer:
         save_progress(writer.log_dir, average, fixed_noise, args)
         for step in range(1, args.steps + 1):
             lr = scheduled_rate(args.lr, step)
-            set_rate(opt_d, lr, step)
-            set_rate(opt_r, lr, step)
-            set_rate(opt_g, lr / 2, step)  # not in the paper: G learns at half of D's rate
+            set_rate_with_warm_up(opt_d, lr, step)
+            set_rate_with_warm_up(opt_r, lr, step)
+            set_rate_with_warm_up(opt_g, lr / 2, step)  # not in the paper: half of D's rate
 
             # The line numbers are those of the paper's Algorithm 2.
             z = torch.randn(args.batch_size, args.z_dim, device=device)
@@ -106,10 +106,11 @@ def train(args: Args) -> None:
                 opt_d.step()
 
                 # Line 19: G learns to fool D. It descends -log D(G(z_t)), because the gradient of
-                # the paper's log(1 - D) fades as D wins. Line 18 would draw a new z; we keep it.
+                # the paper's log(1 - D) fades as D wins. Unlike line 18, we reuse the same fakes.
                 g_loss = -F.logsigmoid(D(fake)).mean()
                 opt_g.zero_grad()
-                g_loss.backward(inputs=list(G.parameters()), retain_graph=True)  # R needs it too
+                # Only G gets this gradient. The graph is kept, because R's loss uses g_loss again.
+                g_loss.backward(inputs=list(G.parameters()), retain_graph=True)
 
                 # Lines 20-21: R learns to stay near z (eq. 2), and to fool D. Algorithm 2 has
                 # half the sum where eq. 2 has this mean.
@@ -131,7 +132,7 @@ def train(args: Args) -> None:
         finish(writer.log_dir, average, fixed_noise, args)
 
 
-# ======== That is the whole method, and you may stop here. The rest is what any GAN needs. ========
+# ======== That is the whole method. You may stop here: networks, data and saving follow. ========
 
 # ruff: noqa: E402 (these imports stand here to be out of the method's way)
 import json
@@ -162,7 +163,7 @@ def scheduled_rate(lr: float, step: int) -> float:
     return lr * 0.2 if step > 100_000 else lr
 
 
-def set_rate(optimizer: torch.optim.Optimizer, lr: float, step: int) -> None:
+def set_rate_with_warm_up(optimizer: torch.optim.Optimizer, lr: float, step: int) -> None:
     """Not in the paper: the rate rises from zero during the first 100 steps."""
     warm_up = min(step / 100, 1)
     optimizer.param_groups[0]["lr"] = lr * warm_up
@@ -245,7 +246,10 @@ def encoder(channels: list[int], side: int, outputs: int) -> nn.Sequential:
 
 
 class Centred(nn.Sequential):
-    """Layers that take images in [0, 1]. Not in the paper: it first moves them to [-1, 1]."""
+    """Layers that take images in [0, 1]. Not in the paper: the pixels first move to [-1, 1].
+
+    Do not slice it: every slice would move its input again.
+    """
 
     def forward(self, images: Tensor) -> Tensor:
         return super().forward(2 * images - 1)
@@ -283,7 +287,7 @@ class NormConvTranspose(nn.ConvTranspose2d):
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        # Only 4 of a kernel's 16 weights reach one output pixel, and c makes up for that.
+        # Only 4 of a kernel's 16 weights reach one output pixel, so all are made twice as large.
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)
         return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
@@ -395,9 +399,11 @@ def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), cro
 
 
 def list_folder(path: Path, above: tuple = ()) -> list[Path]:
-    """The files at any depth. `above` holds the folders that we are in, so no link leads round."""
+    """The files at any depth. `above` holds the folders that contain this one."""
+    if not path.is_dir():
+        return [path]
     place = Path(os.path.realpath(path))
-    if not path.is_dir() or place in above:
+    if place in above:  # a loop of links ends here, and add_pictures will name it
         return [path]
     files = []
     for name in sorted(os.listdir(path)):
@@ -498,7 +504,8 @@ def new_folder(args: Args) -> str:
 
 def show_real(folder: str, data: Tensor, flip: bool) -> None:
     """Write up to 64 of the training images, and warn if there is nothing on them."""
-    images = data[:: 1 + len(data) // 64] / 255
+    stride = 1 + len(data) // 64
+    images = data[::stride] / 255
     contrast = (images.amax((1, 2, 3)) - images.amin((1, 2, 3))).median()
     is_white = images.mean() > 0.9  # thin lines on white have little contrast, but are not blank
     if is_white and contrast < 0.02:
@@ -621,10 +628,15 @@ def saved_settings(weights: str) -> dict[str, Any]:
 def parse_args() -> Args:
     """Typed flags come first, then the settings beside --weights, then PAPER for celeba."""
     typed = tyro.cli(Args)
-    preset = PAPER if typed.dataset == "celeba" and not Path("celeba").exists() else {}
+    preset = PAPER if typed.dataset == "celeba" else {}
+    if preset and Path("celeba").exists():
+        print("warning: ./celeba gets the usual settings; for the paper's, move it into data/")
+        preset = {}
     saved = saved_settings(typed.weights) if typed.weights else {}
     defaults = Args(**(preset | saved))
     args = tyro.cli(Args, default=defaults)
+
+    # With --weights, a user may repeat the training's own flags, or ask for no steps.
     other_steps = args.steps not in (0, defaults.steps)
     other_dataset = "dataset" in saved and args.dataset != defaults.dataset
     if args.weights and (other_steps or other_dataset):

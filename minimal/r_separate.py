@@ -76,7 +76,7 @@ def train(args: Args) -> None:
     average = copy.deepcopy(nn.ModuleDict({"G": G, "R": R}))  # these copies draw the pictures
     average.requires_grad_(False).eval()  # eval() switches the dropout off
     data = training_images(args).to(device)
-    fixed_noise = torch.empty(1000, args.z_dim, device=device).normal_()  # for the pictures
+    fixed_noise = torch.randn(1000, args.z_dim, device=device)  # for the pictures
 
     with open_run(args, data) as writer:
         save_progress(writer.log_dir, average, fixed_noise, args)
@@ -84,8 +84,8 @@ def train(args: Args) -> None:
         # Lines 1-7 of Algorithm 1: a plain GAN.
         for step in range(1, args.steps + 1):
             lr = scheduled_rate(args.lr, step)
-            set_rate(opt_d, lr, step)
-            set_rate(opt_g, lr / 2, step)  # not in the paper: G learns at half of D's rate
+            set_rate_with_warm_up(opt_d, lr, step)
+            set_rate_with_warm_up(opt_g, lr / 2, step)  # not in the paper: half of D's rate
 
             # Lines 2-4: D learns to tell real images from fakes (eq. 1).
             z = torch.randn(args.batch_size, args.z_dim, device=device)
@@ -114,7 +114,7 @@ def train(args: Args) -> None:
         # Lines 8-11: R learns to recover z from G(z). It needs neither D nor any real image.
         finished_g = average["G"]  # not in the paper: a running average of G's weights
         for step in range(1, args.r_steps + 1):
-            set_rate(opt_r, args.r_lr, step)
+            set_rate_with_warm_up(opt_r, args.r_lr, step)
             z = torch.randn(args.batch_size, args.z_dim, device=device)
             guess = R(finished_g(z))
             r_loss = F.mse_loss(guess, z)  # eq. 2; Algorithm 1 has half the sum, not the mean
@@ -131,7 +131,7 @@ def train(args: Args) -> None:
         finish(writer.log_dir, average, fixed_noise, args)
 
 
-# ======== That is the whole method, and you may stop here. The rest is what any GAN needs. ========
+# ======== That is the whole method. You may stop here: networks, data and saving follow. ========
 
 # ruff: noqa: E402 (these imports stand here to be out of the method's way)
 import json
@@ -162,7 +162,7 @@ def scheduled_rate(lr: float, step: int) -> float:
     return lr * 0.2 if step > 100_000 else lr
 
 
-def set_rate(optimizer: torch.optim.Optimizer, lr: float, step: int) -> None:
+def set_rate_with_warm_up(optimizer: torch.optim.Optimizer, lr: float, step: int) -> None:
     """Not in the paper: the rate rises from zero during the first 100 steps."""
     warm_up = min(step / 100, 1)
     optimizer.param_groups[0]["lr"] = lr * warm_up
@@ -209,7 +209,8 @@ def draw_stages(average: Any, z: Tensor, args: Args) -> list[tuple[Tensor, Tenso
     G, R = average["G"], average["R"]
     images = G(z)
     last_layer = R[-1]
-    r_has_learnt = last_layer.bias.any()  # the bias is zero until R's first update
+    # Saved weights do not say whether R was trained, but its bias is zero until its first update.
+    r_has_learnt = last_layer.bias.any()
     if not r_has_learnt:
         return [(z, images)]
     return [(z, images), repair(G, R, images)]
@@ -236,7 +237,7 @@ def encoder(channels: list[int], side: int, outputs: int, dropout: float = 0) ->
     net = nn.Sequential()
     for level, (n_in, n_out) in enumerate(pairwise(channels)):
         net.append(NormConv(n_in, n_out, kernel_size=4, stride=2, padding=1, bias=False))
-        net.append(nn.Dropout2d(dropout if level > 0 else 0))  # the paper has it at level 0 too
+        net.append(nn.Dropout2d(dropout if level > 0 else 0))  # none after the first convolution
         net.append(TPReLU(n_out, 1, 1))
     net.append(NormConv(channels[-1], outputs, kernel_size=side, bias=False))  # the whole last map
     net.append(nn.Flatten())
@@ -245,7 +246,10 @@ def encoder(channels: list[int], side: int, outputs: int, dropout: float = 0) ->
 
 
 class Centred(nn.Sequential):
-    """Layers that take images in [0, 1]. Not in the paper: it first moves them to [-1, 1]."""
+    """Layers that take images in [0, 1]. Not in the paper: the pixels first move to [-1, 1].
+
+    Do not slice it: every slice would move its input again.
+    """
 
     def forward(self, images: Tensor) -> Tensor:
         return super().forward(2 * images - 1)
@@ -283,7 +287,7 @@ class NormConvTranspose(nn.ConvTranspose2d):
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        # Only 4 of a kernel's 16 weights reach one output pixel, and c makes up for that.
+        # Only 4 of a kernel's 16 weights reach one output pixel, so all are made twice as large.
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)
         return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
@@ -395,9 +399,11 @@ def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), cro
 
 
 def list_folder(path: Path, above: tuple = ()) -> list[Path]:
-    """The files at any depth. `above` holds the folders that we are in, so no link leads round."""
+    """The files at any depth. `above` holds the folders that contain this one."""
+    if not path.is_dir():
+        return [path]
     place = Path(os.path.realpath(path))
-    if not path.is_dir() or place in above:
+    if place in above:  # a loop of links ends here, and add_pictures will name it
         return [path]
     files = []
     for name in sorted(os.listdir(path)):
@@ -498,7 +504,8 @@ def new_folder(args: Args) -> str:
 
 def show_real(folder: str, data: Tensor, flip: bool) -> None:
     """Write up to 64 of the training images, and warn if there is nothing on them."""
-    images = data[:: 1 + len(data) // 64] / 255
+    stride = 1 + len(data) // 64
+    images = data[::stride] / 255
     contrast = (images.amax((1, 2, 3)) - images.amin((1, 2, 3))).median()
     is_white = images.mean() > 0.9  # thin lines on white have little contrast, but are not blank
     if is_white and contrast < 0.02:
@@ -621,10 +628,15 @@ def saved_settings(weights: str) -> dict[str, Any]:
 def parse_args() -> Args:
     """Typed flags come first, then the settings beside --weights, then PAPER for celeba."""
     typed = tyro.cli(Args)
-    preset = PAPER if typed.dataset == "celeba" and not Path("celeba").exists() else {}
+    preset = PAPER if typed.dataset == "celeba" else {}
+    if preset and Path("celeba").exists():
+        print("warning: ./celeba gets the usual settings; for the paper's, move it into data/")
+        preset = {}
     saved = saved_settings(typed.weights) if typed.weights else {}
     defaults = Args(**(preset | saved))
     args = tyro.cli(Args, default=defaults)
+
+    # With --weights, a user may repeat the training's own flags, or ask for no steps.
     other_steps = args.steps not in (0, defaults.steps) or args.r_steps not in (0, defaults.r_steps)
     other_dataset = "dataset" in saved and args.dataset != defaults.dataset
     if args.weights and (other_steps or other_dataset):

@@ -6,7 +6,8 @@
 
 The data is a ring of clusters. A continuous G must cut the noise plane into a piece per cluster,
 and noise on a seam lands between clusters: an error. LIS modules move the noise off the seams.
-The modules and losses are the paper's; the layers, Adam, rates and early blur just suit a toy.
+The modules and losses are those of glis.py. The layers, Adam, the rates, the early blur and one
+batch of fakes for both updates just suit a toy.
 """
 
 import random
@@ -78,12 +79,12 @@ def train(n_lis: int, width: int, steps: int) -> tuple[nn.ModuleList, nn.Module]
     opt_d = torch.optim.Adam(D.parameters(), betas=(0.0, 0.99), fused=True)
 
     for step in range(steps):
-        done = step / steps
-        decay = min(1, 2 * (1 - done))  # the rates fall to zero in the second half
+        progress = step / steps
+        decay = min(1, 2 * (1 - progress))  # the rates fall to zero in the second half
         opt_g.param_groups[0]["lr"] = 2e-3 * decay
         opt_d.param_groups[0]["lr"] = 6e-3 * decay
 
-        spread = max(SPREAD, 1 - 4 * done)  # blurred at first, so that no cluster is missed
+        spread = max(SPREAD, 1 - 4 * progress)  # blurred at first, so that no cluster is missed
         clusters = torch.randint(len(CENTRES), (BATCH_SIZE,))
         real = CENTRES[clusters] + spread * torch.randn(BATCH_SIZE, 2)
         z = torch.randn(BATCH_SIZE, 2)
@@ -102,9 +103,10 @@ def train(n_lis: int, width: int, steps: int) -> tuple[nn.ModuleList, nn.Module]
         constraint = torch.zeros(())
         for m in range(1, len(path)):
             constraint = constraint + LAMBDA_R**m * F.mse_loss(path[m], z)
-        g_loss = -F.logsigmoid(D(fake)).mean() + constraint
+        g_loss = -F.logsigmoid(D(fake)).mean()  # -log D, whose gradient lasts when D wins
+        total = g_loss + constraint
         opt_g.zero_grad()
-        g_loss.backward()
+        total.backward()
         opt_g.step()
     return lis.requires_grad_(False), G.requires_grad_(False)
 
@@ -184,6 +186,8 @@ def is_our_figure(path: Path) -> bool:
 
 def main(args: Args) -> None:
     out = args.out.expanduser()
+    if out.suffix.lower() not in Image.registered_extensions():
+        raise SystemExit(f"error: --out {out} needs a picture's suffix, such as .png")
     animation = out.with_suffix(".gif")
     for path in out, animation:
         if path.exists() and path.stat().st_size > 0 and not is_our_figure(path):
@@ -201,7 +205,7 @@ def main(args: Args) -> None:
     out.parent.mkdir(parents=True, exist_ok=True)
     result.save(out)
     # The animation starts with the result, for a viewer that shows only one frame.
-    milliseconds = [2500, 1000] + [120] * 8
+    milliseconds = [2500, 1000] + [120] * (len(on_the_way) - 1)
     result.save(animation, append_images=on_the_way, save_all=True, duration=milliseconds, loop=0)
     print(f"Open {out}, or {animation}")
     print(f"Plain GAN: {verdict(plain(z))}")

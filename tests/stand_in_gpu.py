@@ -80,8 +80,9 @@ def makes_the_host_wait(op, args, kwargs, from_gpu, to_gpu):
         return isinstance(args[0], OnGPU) != isinstance(args[1], OnGPU)
     if op is aten._to_copy.default and to_gpu and not from_gpu:
         return not (kwargs.get("non_blocking") and getattr(args[0], "pinned", False))
-    if op is aten.index.Tensor:  # only a mask gives a result of unknown size
-        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    if op is aten.index.Tensor:  # a mask gives a result of unknown size, and indices from the CPU must be copied
+        indices = [index for index in args[1] if index is not None]
+        return any(index.dtype == torch.bool or not isinstance(index, OnGPU) for index in indices)
     needs_values = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(op.tags)
     return bool(needs_values) or not to_gpu
 

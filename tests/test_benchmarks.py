@@ -3,33 +3,28 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
-import copies
-import dcgan
-import digits
-import faces
-import host
-import mapping
 import numpy as np
-import plain
 import pytest
-import records
-import results_tables
-import step
-import timing
 import torch
-import toy
-from experiments import DCGAN_BEST, DCGAN_RATES, RATE, SEARCHED
 from helpers import ROOT, spy
 from PIL import Image
 from torch.utils.flop_counter import FlopCounterMode
 
 import glis
+from benchmarks import records
+from benchmarks.baselines import dcgan, mapping, plain_steps, toy
+from benchmarks.experiments import DCGAN_BEST, DCGAN_RATES, RATE, SEARCHED
+from benchmarks.measures import digits, faces, memorisation, variety
+from benchmarks.report import tables
+from benchmarks.speed import host, step, timing
 
 
 @pytest.mark.parametrize("change", [{"flags": "--lr 1"}, {"dataset": "photos"}, {"steps": 1}])
 def test_a_record_of_another_experiment_is_refused(change, monkeypatch):
-    record = Path(shutil.copy(records.RECORDS / "cats_on.json", "."))
+    Path("study").mkdir()
+    record = Path(shutil.copy(records.record_path("cats_on"), "study"))
     monkeypatch.setattr(records, "RECORDS", Path())
     assert list(records.read_records()) == ["cats_on"]
     record.write_text(json.dumps(json.loads(record.read_text()) | change))
@@ -47,8 +42,8 @@ def test_a_digit_is_broken_if_it_matches_none():
 def test_a_mirrored_copy_is_found():
     real = np.load("tiny.npy")
     fresh, copy = real[20:], real[:1, :, ::-1]
-    assert copies.compare(fresh, real[:20], Path("a.png"))["nearest_least"] > 90
-    found = copies.compare(np.concatenate([fresh, copy]), real[:20], Path("a.png"))
+    assert memorisation.compare(fresh, real[:20], Path("a.png"))["nearest_least"] > 90
+    found = memorisation.compare(np.concatenate([fresh, copy]), real[:20], Path("a.png"))
     assert found["nearest_least"] < 1 and found["nearest_median"] == pytest.approx(found["nearest_among_real"], 0.05)
 
 
@@ -70,8 +65,8 @@ def test_a_row_averages_its_own_seeds_at_its_own_step_stage_and_truncation():
 
     found = {"a_seed1": record(1, 2, 3, 4), "a_seed2": record(5, 6, 7, 8), "a_b_seed1": record(0, 0, 0, 0)}
     for options, expected in [((), "3.0"), ((5,), "4.0"), ((None, 0), "5.0"), ((None, -1, 0.7), "6.0")]:
-        values = [row["x"] for row in results_tables.Row("", "a", *options).scores(found)]
-        assert results_tables.cell(values, 1) == f"{expected} ± 2.8"
+        values = [row["x"] for row in tables.Row("", "a", *options).scores(found)]
+        assert tables.cell(values, 1) == f"{expected} ± 2.8"
 
 
 @pytest.mark.parametrize("model", SEARCHED)
@@ -119,7 +114,7 @@ def test_the_plain_step_does_no_more_arithmetic_than_ours():
             step.make_step(glis, step.Args(16, 2), host.CPU, *plain_step, precision="fp32")(1)
         return counter.get_total_flops()
 
-    assert flop(plain.glis_step) == flop() > 0
+    assert flop(plain_steps.glis_step) == flop() > 0
 
 
 def test_a_timing_is_kept_only_when_asked_and_only_of_the_defaults(monkeypatch):
@@ -128,6 +123,25 @@ def test_a_timing_is_kept_only_when_asked_and_only_of_the_defaults(monkeypatch):
         report = timing.Report("host", host.Args(record=record))
         report.add("A step", [4, 1, 2, 1.5, 3], "s", 1)
         report.close()
-        assert results_tables.timing_table("host")[1][1] == expected
+        assert tables.timing_table("host")[1][1] == expected
     with pytest.raises(SystemExit, match="--record takes no other flag"):
         timing.Report("host", host.Args(rounds=1, record=True))
+
+
+def test_variety_falls_when_real_images_repeat():
+    real = np.random.default_rng(0).integers(0, 256, (400, 8, 8, 3), np.uint8)
+    assert variety.measure(real[200:], real) == pytest.approx(1, abs=0.02)
+    assert variety.measure(variety.repeated(real, 200), real) > 0.95
+    assert variety.measure(variety.repeated(real, 20), real) < 0.2
+    assert variety.measure(variety.repeated(real, 20, noise=0), real) < 0.01
+
+
+def test_a_disguised_copy_is_found_by_features():
+    def mean_colour(label, items, to_images):
+        return torch.from_numpy(to_images(items).mean((1, 2)))
+
+    real = np.load("tiny.npy")[:, :1, :1].repeat(16, 1).repeat(16, 2)
+    scorer = SimpleNamespace(features=mean_colour, real_features=lambda images, _: mean_colour("", images, np.array))
+    samples = np.concatenate([255 - real[:5], memorisation.disguise(real[:1])])
+    found = memorisation.by_features(samples, mean_colour("", samples, np.array), real, scorer, Path("a.png"))
+    assert found["features_least"] < 1e-3 < found["features_among_real"] and found["copies_found"] == 100

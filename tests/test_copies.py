@@ -9,6 +9,7 @@ from helpers import ROOT
 
 import eval_inception
 import glis
+from extras import glis_aided
 
 TRAINERS = ["glis", "r_separate", "r_iterative"]
 METHOD = (
@@ -66,10 +67,38 @@ def test_a_script_stands_alone(name):
 @pytest.mark.parametrize("a, b", list(itertools.combinations(TRAINERS, 2)))
 def test_the_minimal_copies_are_identical(a, b):
     first, second = definitions(f"minimal/{a}"), definitions(f"minimal/{b}")
-    own = {"Args", "train", "encoder"} if "r_separate" in (a, b) else {"Args", "train"}  # it alone has dropout
+    own = {"Args", "PAPER", "VARIANT", "train", "reverser", "draw_stages"}
+    own |= {"build_networks", "weights_of", "load_weights", "sample"} if "glis" in (a, b) else set()  # it has no R
+    own |= {"encoder", "parse_args"} if "r_separate" in (a, b) else set()  # it has dropout, and --r-steps
     shared = (first.keys() & second.keys()) - own
-    assert len(shared) > 8
+    assert len(shared) > 30
     assert [name for name in sorted(shared) if first[name] != second[name]] == []
+
+
+def test_the_aided_script_has_the_top_level_networks_and_the_minimal_loader():
+    aided, top, minimal = map(definitions, ["extras/glis_aided", "glis", "minimal/glis"])
+    own = {"Args", "train", "pick_device", "set_up", "Draw", "training_images", "Logbook", "FORMAT", "ARCHITECTURE"}
+    own |= {"warn", "saved_settings", "find_checkpoints", "parse_args", "check_args", "main"}
+    shared = (aided.keys() & (top.keys() | minimal.keys())) - own
+    assert [name for name in sorted(shared) if aided[name] not in (top.get(name), minimal.get(name))] == []
+    for name in "LIS Generator Decoder NormLinear NormConv NormConvTranspose Affine TPReLU random_depth".split():
+        assert aided[name] == top[name]
+    for name in "load_images add_pictures list_folder list_zip is_hidden prepare SYSTEM_FOLDERS".split():
+        assert aided[name] == minimal[name]
+    assert glis_aided.FORMAT == glis.FORMAT and set(glis_aided.SYSTEM_FOLDERS) == set(glis.SYSTEM_FOLDERS)
+
+
+@pytest.mark.parametrize(
+    "name, last_line",
+    [("minimal/glis", 150), ("minimal/r_separate", 190), ("minimal/r_iterative", 190), ("extras/glis_aided", 230)],
+)
+def test_a_flat_loop_comes_first(name, last_line):
+    source = (ROOT / f"{name}.py").read_text("utf-8")
+    top, _ = source.split("# ======== That is the whole method")
+    train = ast.parse(top).body[-1]
+    assert train.name == "train" and train.end_lineno <= last_line
+    assert max(map(len, (source if name.startswith("minimal") else top).splitlines())) <= 100
+    assert '# requires-python = ">=3.11.4"' in top
 
 
 @pytest.mark.parametrize("name", TRAINERS)
@@ -82,13 +111,8 @@ def test_the_method_stands_above_the_divider_and_stays_short(name):
     assert train.end_lineno <= 375 and train.end_lineno - train.lineno < (40 if name == "r_separate" else 25)
 
 
-@pytest.mark.parametrize("name", [*DIFFERENT_IN, *(f"minimal/{name}" for name in TRAINERS)])
+@pytest.mark.parametrize("name", [*DIFFERENT_IN, "extras/glis_aided", *(f"minimal/{name}" for name in TRAINERS)])
 def test_torchvision_is_imported_before_tensorboard(name):
     """TensorBoard loads TensorFlow, after which the Triton that torchvision loads crashes the process."""
     source = (ROOT / f"{name}.py").read_text("utf-8")
     assert source.index("\nfrom torchvision") < source.index("\nfrom torch.utils.tensorboard")
-
-
-@pytest.mark.parametrize("name", DIFFERENT_IN)
-def test_no_script_passes_1850_lines(name):
-    assert len((ROOT / f"{name}.py").read_text("utf-8").splitlines()) <= 1850

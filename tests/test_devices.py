@@ -9,11 +9,11 @@ import pytest
 import torch
 from helpers import ROOT, SCRIPTS, StandIn, assert_same_state, checkpoint, import_file, train
 from PIL import Image
-from scoring import random_weights
 from stand_in_gpu import OnGPU, gpu
 
 import eval_inception
 import r_separate
+from benchmarks.speed.scoring import random_weights
 
 OLD_MPS = pytest.mark.skipif(torch.__version__ < "2.14", reason="the scripts refuse MPS before torch 2.14")
 each_device = pytest.mark.parametrize("device", ["cuda:0", pytest.param("mps", marks=OLD_MPS)])
@@ -122,8 +122,11 @@ def test_a_minimal_script_uses_the_gpu_and_finds_the_cpus_weights(script, device
         for backend in torch.cuda, torch.mps:
             patch.setattr(backend, "is_available", lambda: False)
         minimal.train(args)
+    waits = []
     with gpu(device) as rules:
+        monkeypatch.setattr(minimal, "log", lambda *_, **__: waits.append(len(rules.waits)))
         minimal.train(args)
+    assert waits[0] == waits[-1]  # no step waits for the GPU
     here, there = sorted(Path("runs").iterdir())
     assert rules.waits  # so it did run there
     torch.testing.assert_close(torch.load(there / "weights.pt"), torch.load(here / "weights.pt"))

@@ -1,5 +1,6 @@
 """People edit their copy. What they are likely to do must be right or loud, and the manual's recipes must work."""
 
+import random
 import re
 from copy import deepcopy
 from pathlib import Path
@@ -10,10 +11,13 @@ import torch
 from helpers import CPU, ROOT, curves, edited, import_file, randomise, spy, train
 
 import glis
+import r_iterative
 import r_separate
 
-PAGE = (ROOT / "docs" / "changing-a-script.md").read_text("utf-8")
-SECTIONS = dict(section.split("\n", 1) for section in PAGE.split("\n## ")[1:])
+PAGES = [
+    (ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("changing-a-script", "exercises", "using-a-run")
+]
+SECTIONS = dict(section.split("\n", 1) for page in PAGES for section in page.split("\n## ")[1:])
 
 
 def changed(script, *changes):
@@ -92,7 +96,7 @@ def test_a_new_logged_value():
 
 
 def test_the_minimal_script_takes_the_augmentation_of_its_twin(monkeypatch):
-    copy = follow("Augmentation in a minimal script", import_file(ROOT / "minimal" / "glis.py"))
+    copy = follow("5. Learn from two hundred pictures", import_file(ROOT / "minimal" / "glis.py"))
     augmented = spy(monkeypatch, copy, "augment")
     monkeypatch.setattr(copy, "load_images", lambda *_: torch.zeros(10, 3, 8, 8))
     copy.train(copy.Args(image_size=8, width=2, batch_size=5, steps=2))
@@ -105,7 +109,7 @@ def test_the_minimal_script_takes_the_augmentation_of_its_twin(monkeypatch):
 
 
 def test_a_minimal_script_takes_the_spread_of_its_twin(script, monkeypatch):
-    copy = follow("The spread in a minimal script", import_file(ROOT / "minimal" / f"{script.VARIANT}.py"))
+    copy = follow("4. Find the lost digit", import_file(ROOT / "minimal" / f"{script.VARIANT}.py"))
     calls = spy(monkeypatch, copy.WithSpread, "forward")
     monkeypatch.setattr(copy, "load_images", lambda *_: torch.rand(10, 3, 8, 8) * 255)
     copy.train(
@@ -119,21 +123,37 @@ def test_a_minimal_script_takes_the_spread_of_its_twin(script, monkeypatch):
     torch.testing.assert_close(head(D.levels(images)).flatten(), D(images))
 
 
-def test_truncated_sampling():
-    train(glis)
-    scope = run_block(SECTIONS["Truncation when sampling"])
-    assert torch.equal(scope["images"], glis.load_sampler("run")(0.7 * scope["z"])[-1])
+def test_the_toys_exercise_lets_the_noise_move_further():
+    def distance(toy):
+        torch.manual_seed(0)
+        random.seed(0)
+        lis, _ = toy.train(3, 32, 150)
+        return (toy.move(lis, z)[-1] - z).square().mean()
+
+    toy, z = import_file(ROOT / "minimal" / "toy_2d.py"), torch.randn(500, 2)
+    assert distance(follow("1. Let the toy's noise move for free", toy)) > 3 * distance(toy)
+
+
+def test_a_wasserstein_loss_brings_no_false_warning():
+    copy = follow("A loss with no fixed scale")
+    saved = train(copy, "--lr", 1)
+    assert differs_from_the_original(saved) and saved["discriminator"]["head.1.gain"].abs() <= 1
+    for d_loss in -3, 0, 3:
+        health = copy.Health()
+        for _ in range(20):
+            health.judge({"d_real": d_loss, "d_fake_0": 0}, gain=0.5, passes=1000)
+        assert not health.said
 
 
 def test_the_sampler_example():
     train(glis)
-    assert len(run_block((ROOT / "docs" / "your-own-gan.md").read_text("utf-8"))["stages"]) == 4
+    assert len(run_block(SECTIONS["From Python"])["stages"]) == 4
 
 
-def test_the_onnx_export_draws_the_same_images():
+def test_the_onnx_export_draws_the_pictures_of_sample(script):
     onnxruntime = pytest.importorskip("onnxruntime")
-    train(glis, "--n-lis", 1, steps=20)
-    run_block(SECTIONS["Exporting G to ONNX"])
+    train(script, "--image-size", 8, *{glis: ["--n-lis", 1], r_iterative: ["--n-iterations", 1]}.get(script, []))
+    run_block(SECTIONS["Exporting to ONNX"].replace("import glis as", f"import {script.VARIANT} as"))
     z = torch.randn(5, 8)
     (images,) = onnxruntime.InferenceSession(Path("generator.onnx")).run(None, {"z": z.numpy()})
-    np.testing.assert_allclose(images, glis.load_sampler("run")(z)[-1], atol=1e-5)
+    np.testing.assert_allclose(images, script.load_sampler("run")(z)[-1], atol=1e-5)

@@ -4,7 +4,6 @@ import re
 from functools import partial
 
 import numpy as np
-import plain
 import pytest
 import torch
 from helpers import CPU, Recorder, assert_same_state, at_step, checkpoint, curves, randomise, spy, train
@@ -12,6 +11,7 @@ from helpers import CPU, Recorder, assert_same_state, at_step, checkpoint, curve
 import glis
 import r_iterative
 import r_separate
+from benchmarks.baselines import plain_steps
 
 DATA = np.random.default_rng(0).integers(0, 256, (16, 16, 16, 3), np.uint8)
 
@@ -88,9 +88,9 @@ def test_compiling_keeps_the_checkpoint_keys(script, graphs):
 @pytest.mark.parametrize(
     "script, fast_step, plain_step, own",
     [
-        (glis, glis.train_step, plain.glis_step, [0.9]),
-        (r_separate, r_separate.gan_step, partial(plain.glis_step, lambda_r=0), []),
-        (r_iterative, r_iterative.train_step, plain.r_iterative_step, [3, 0.9]),
+        (glis, glis.train_step, plain_steps.glis_step, [0.9]),
+        (r_separate, r_separate.gan_step, partial(plain_steps.glis_step, lambda_r=0), []),
+        (r_iterative, r_iterative.train_step, plain_steps.r_iterative_step, [3, 0.9]),
     ],
 )
 def test_the_fast_step_has_the_plain_steps_gradients(script, fast_step, plain_step, own, recipe):
@@ -110,3 +110,16 @@ def test_tprelu_is_the_plain_formula_in_its_comment():
     (formula,) = re.findall(r"# Plainly: (.*)", inspect.getsource(glis.TPReLU))
     scope = dict(torch=torch, x=x, slope=layer.slope.clamp(0, 1), threshold=layer.threshold)
     torch.testing.assert_close(layer(x), eval(formula, scope))
+
+
+def test_a_network_that_fails_to_compile_trains_all_the_same(script, monkeypatch, capsys):
+    def compile_(function, **options):
+        def fail(*_, **__):
+            raise RuntimeError("no kernel for this convolution")
+
+        return fail if options else function  # x + 1 works
+
+    monkeypatch.setattr(torch, "compile", compile_)
+    saved = train(script, "--compile")
+    assert "training without --compile" in capsys.readouterr().err and not saved["args"]["compile"]
+    assert_same_state(saved, train(script, run_dir="eager"))

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import refusal
-from scoring import random_weights
 from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 from torchvision.datasets import CIFAR10
 
 import eval_inception as ev
 import glis
+from benchmarks.speed.scoring import random_weights
 
 
 @pytest.fixture(scope="module")

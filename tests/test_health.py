@@ -5,13 +5,13 @@ import math
 
 import pytest
 import torch
-from experiments import EXPERIMENTS
 from helpers import train
-from records import RECORDS
 
 import glis
 import r_iterative
 import r_separate
+from benchmarks.experiments import EXPERIMENTS
+from benchmarks.records import record_path
 
 # The measured runs that end with a warning, and those in which D guesses for a while and then recovers.
 DEAD = dict.fromkeys(["paper_cifar", "paper_iterative", "search_iterative_1e-3", "search_mapping_2e-3"], "guessing")
@@ -75,7 +75,7 @@ def test_learning_by_heart_needs_a_sure_d_that_has_seen_each_image_often():
     assert not after(4, 101) and not after(50, 99) and not after(50, 1000, d=0.3)
 
 
-WATCHED = {"glis": glis, "benchmarks/mapping": glis, "r_separate": r_separate, "r_iterative": r_iterative}
+WATCHED = {"glis": glis, "benchmarks/baselines/mapping": glis, "r_separate": r_separate, "r_iterative": r_iterative}
 REPLAYED = [name for name, e in EXPERIMENTS.items() if e.script in WATCHED and not e.parent]  # those that train a D
 
 
@@ -85,7 +85,7 @@ def test_the_replay_holds_every_dead_run_and_every_variant():
 
 @pytest.mark.parametrize("name", REPLAYED)
 def test_of_the_measured_runs_only_the_listed_ones_end_with_a_warning(name):
-    record = json.loads((RECORDS / f"{name}.json").read_text())
+    record = json.loads(record_path(name).read_text())
     script, curves = WATCHED[record["script"]], record["curves"]
     health, batch_size = script.Health(), script.parse_args(["--dataset", "x", *record["flags"].split()])[0].batch_size
     looks = list(zip(*curves.values(), strict=False))  # R-separate logs D's gain for longer than its losses

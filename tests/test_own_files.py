@@ -1,5 +1,6 @@
 """No script deletes or overwrites a file that it did not write."""
 
+import errno
 import os
 import shutil
 import signal
@@ -156,3 +157,43 @@ def test_a_signal_while_a_tar_is_read_leaves_no_copy(name, command, monkeypatch)
         script.main(flags.split())
     signal.signal(number, previous)
     assert exit_.value.code == 130 and list(Path().rglob("a.png")) == [Path("photos/a.png")]
+
+
+def test_a_renamed_sample_is_kept(script):
+    train(script)
+    script.main("--run-dir run --sample 4".split())
+    liked = Path("run/samples/000003.png").rename("run/samples/100003.png").read_bytes()
+    script.main("--run-dir run --sample 2".split())
+    assert [path.read_bytes() for path in Path("run/set_aside").iterdir()] == [liked]
+    assert sorted(os.listdir("run/samples")) == ["000000.png", "000001.png"]
+
+
+def test_inverting_another_source_deletes_no_reconstruction(monkeypatch):
+    train(r_separate)
+    monkeypatch.setattr(r_separate.refine, "__defaults__", (1,))
+    for pixels, folder in zip(np.load("tiny.npy"), ["shoot.01", "shoot.02", "other/shoot.02"], strict=False):
+        Path(folder).mkdir(parents=True)
+        Image.fromarray(pixels).save(f"{folder}/a.png")
+        r_separate.main(["--run-dir", "run", "--invert", folder])
+    assert Path("run/inverted/shoot.01/vectors.npy").exists()
+    assert len({path.read_bytes() for path in Path("run").rglob("*reconstructions_*.png")}) == 3
+
+
+def test_a_file_is_set_aside_from_another_disk(script, monkeypatch):
+    def rename(*_):
+        raise OSError(errno.EXDEV, "Invalid cross-device link")
+
+    train(script)
+    script.main("--run-dir run --sample 1".split())
+    Path("run/samples/000000.png").write_text("mine")
+    monkeypatch.setattr(os, "rename", rename)
+    script.main("--run-dir run --sample 1".split())
+    assert [path.read_text() for path in Path("run/set_aside").iterdir()] == ["mine"]
+
+
+def test_samples_stay_ours_without_the_projectors_file(script):
+    train(script)
+    script.main("--run-dir run --sample 2".split())
+    Path("run/projector_config.pbtxt").unlink()
+    script.main("--run-dir run --sample 1".split())
+    assert os.listdir("run/samples") == ["000000.png"] and not Path("run/set_aside").exists()

@@ -2,19 +2,18 @@
 
 from pathlib import Path
 
-import looks
-import moves
 import numpy as np
-import paper_figures
 import pytest
-import records
 import torch
-from experiments import LARGE_RATE, LARGE_SEARCHED
 from helpers import ROOT, checkpoint, events, train
 from PIL import Image
 
 import glis
 import r_separate
+from benchmarks import records
+from benchmarks.experiments import LARGE_RATE, LARGE_SEARCHED
+from benchmarks.measures import looks, moves
+from benchmarks.report import paper_figures
 
 
 def test_each_look_has_its_known_value():

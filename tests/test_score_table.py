@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -201,3 +202,21 @@ def test_a_file_with_statistics_and_a_sample_gives_fid_from_the_statistics(monke
     assert both == images | {"fid": alone["fid"]} and abs(alone["fid"] - images["fid"]) > 1
     assert capsys.readouterr().out.count("FID is against the `mu` and `sigma`") == 1
     assert ev.read_statistics(ev.Args((), "both.npz", features="some/model")) is None  # it takes the images
+
+
+def test_kept_checkpoints_get_their_steps_and_one_curve(capsys):
+    train(glis, "--keep", 2, "--n-lis", 0)
+    ev.main(["run/checkpoints/0000002", "run/checkpoints/0000004", "--n-samples", "10"])
+    out = capsys.readouterr().out
+    assert re.search(r"^ +step +images", out, re.M) and re.findall(r"0 of 0 +(\d+) +10 ", out) == ["2", "4"]
+    assert [event.step for event in events().Scalars("scores/inception-stand-in/fid_0")] == [2, 4]
+
+
+@pytest.mark.parametrize("seconds_per_batch, warned", [(1, False), (100, True)])
+def test_a_long_scoring_names_the_flag_that_shortens_it_at_once(seconds_per_batch, warned, seen, monkeypatch):
+    train(glis, "--n-lis", 1)
+    said = []
+    monkeypatch.setattr(ev.time, "monotonic", lambda: len(seen) / 10 * seconds_per_batch)
+    monkeypatch.setattr(ev, "warn", lambda message: said.append((len(seen), message)))
+    ev.main("run --n-samples 100 --batch-size 10".split())
+    assert said == [(20, "scoring 240 images takes about 40 minutes; a lower --n-samples shortens it")] * warned

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from experiments import EXPERIMENTS
 from helpers import CPU, ROOT, assert_same_state, checkpoint, spy, train
 
 import glis
 import r_separate
+from benchmarks.experiments import EXPERIMENTS
 
 
 def draw_at(step, n_images=64, batch_size=64):

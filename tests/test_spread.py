@@ -2,19 +2,19 @@
 
 import shutil
 
-import dcgan
 import numpy as np
 import pytest
-import results
 import torch
 import torch.nn.functional as F
-from experiments import Experiment
 from helpers import Recorder, assert_same_state, checkpoint, randomise, refusal, spy, train
-from records import MIXED
 
 import eval_inception
 import glis
 import r_separate
+from benchmarks import run
+from benchmarks.baselines import dcgan
+from benchmarks.experiments import Experiment
+from benchmarks.records import MIXED
 
 
 def discriminator(script=glis):
@@ -96,9 +96,9 @@ def test_the_dcgan_gets_the_same_statistic():
 def test_the_mixed_row_draws_each_image_at_a_depth_of_training(monkeypatch):
     train(glis, steps=0)
     shutil.copytree("run", "runs/results/mixed")
-    monkeypatch.setitem(results.EXPERIMENTS, "mixed", Experiment("glis", "faces", "", 0, mixed=True))
+    monkeypatch.setitem(run.EXPERIMENTS, "mixed", Experiment("glis", "faces", "", 0, mixed=True))
     calls = spy(monkeypatch, eval_inception.Run, "pixels")
-    row = results.rows_of("mixed")[-1]
-    assert row["stage"] == MIXED and len(results.samples_of("mixed", row, np.empty(0), 400, results.Args())) == 400
+    row = run.rows_of("mixed")[-1]
+    assert row["stage"] == MIXED and len(run.samples_of("mixed", row, np.empty(0), 400, run.Args())) == 400
     shares = np.bincount([depth for _, _, depth in calls]) / 400
     assert shares == pytest.approx([8 / 64, 14 / 64, 21 / 64, 21 / 64], abs=0.06)

@@ -1,0 +1,1 @@
+"""What G-LIS is compared with."""

@@ -1,0 +1,1 @@
+"""What is counted in generated images, besides the scores of eval_inception.py."""

@@ -1,0 +1,102 @@
+"""Speed of scoring beside torch-fidelity, and the peak memory of 50,000 against 50,000. Needs the `test` extra.
+
+python -m benchmarks.speed.scoring
+"""
+
+import io
+import shutil
+import tempfile
+import time
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+import tyro
+from torchvision.models import Inception3
+
+import eval_inception
+from benchmarks.speed.timing import Report, peak_gigabytes
+
+
+@dataclass
+class Args:
+    count: int = 50
+    """images on each side, for the speed"""
+    rounds: int = 2
+    """timings of each contender"""
+    n_features: int = 50_000
+    """stand-in features on each side, for the memory"""
+    record: bool = False
+    """keep the figures for the manual"""
+
+
+def random_weights() -> dict[str, torch.Tensor]:
+    """Kaiming-normal: under the default initialisation all features are about 1e-8, and any comparison passes."""
+    torch.manual_seed(0)
+    net = Inception3(num_classes=1008, aux_logits=False, init_weights=False)
+    for module in net.modules():
+        if isinstance(module, torch.nn.Conv2d):
+            torch.nn.init.kaiming_normal_(module.weight)
+    return net.state_dict()
+
+
+def speed(count: int, rounds: int, report: Report) -> None:
+    """Score the same images with the same weights, in turn, with no cache."""
+    from torch_fidelity import calculate_metrics
+
+    class Images(torch.utils.data.Dataset):
+        def __init__(self, path: str) -> None:
+            self.pixels = torch.from_numpy(np.load(path)).permute(0, 3, 1, 2).contiguous()
+
+        def __len__(self) -> int:
+            return len(self.pixels)
+
+        def __getitem__(self, index: int) -> torch.Tensor:
+            return self.pixels[index]
+
+    with tempfile.TemporaryDirectory() as scratch:
+        fake, real, weights, data = (f"{scratch}/{name}" for name in ("fake.npy", "real.npy", "weights.pth", "data"))
+        torch.save(random_weights(), weights)
+        for path, high in [(fake, 200), (real, 256)]:
+            np.save(path, np.random.default_rng(high).integers(0, high, (count, 32, 32, 3), np.uint8))
+        args = eval_inception.Args((fake,), real, count, weights=weights, data_dir=data, out=f"{scratch}/scores.json")
+        ratios = []
+        for _ in range(rounds):
+            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+                began = time.perf_counter()
+                ours = eval_inception.evaluate(args)["rows"][1]
+                middle = time.perf_counter()
+                theirs = calculate_metrics(
+                    **dict(input1=Images(fake), input2=Images(real), cuda=torch.cuda.is_available(), cache=False),
+                    **dict(isc=True, fid=True, kid=True, prc=True, kid_subset_size=min(count, 1000), batch_size=50),
+                    **dict(feature_extractor="inception-v3-compat", feature_layer_prc="2048", verbose=False),
+                    feature_extractor_weights_path=weights,
+                )
+                ratios.append((time.perf_counter() - middle) / (middle - began))
+            shutil.rmtree(data)
+    report.add(f"Speed over torch-fidelity, on {count} against {count} images", ratios)
+    report.add("Our FID over theirs", ours["fid"] / theirs["frechet_inception_distance"], decimals=4)
+
+
+def memory(count: int, report: Report) -> None:
+    """All metrics on stand-in features, with the Inception network loaded and its batches run as in a real table."""
+    with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
+        torch.save(random_weights(), weights := f"{scratch}/weights.pth")
+        scorer = eval_inception.Scorer(eval_inception.Args((), weights=weights), torch.device("cpu"))
+        scorer.features("one batch", np.zeros((50, 80, 80, 3), np.uint8), np.array)
+        real, fake = (torch.cat([torch.rand(50, 2048) for _ in range(count // 50)]) for _ in range(2))
+        scorer.reference = real, eval_inception.ball_radii(real)
+        scorer.score(fake)
+    report.add(f"Peak memory of all metrics on {count:,} against {count:,}", peak_gigabytes(), "GB")
+
+
+def main(args: Args) -> None:
+    report = Report("scoring", args)
+    memory(args.n_features, report)  # first, because a peak cannot be reset
+    speed(args.count, args.rounds, report)
+    report.close()
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Args))

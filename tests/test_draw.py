@@ -1,0 +1,126 @@
+"""extras/draw.py: the pictures of --sample, by their numbers."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import CPU, ROOT, refusal, running, spy, train
+from PIL import Image, ImageSequence
+
+import glis
+from extras import draw
+
+
+@pytest.fixture
+def run():
+    return shutil.copytree(ROOT / "tests" / "fixtures" / "format2_glis", "run")
+
+
+def pixels(path):
+    return np.array(Image.open(path).convert("RGB"))
+
+
+def frames(path):
+    return np.stack([np.array(frame.convert("RGB")) for frame in ImageSequence.Iterator(Image.open(path))])
+
+
+def picture(number, stage=-1, seed=1):
+    return glis.to_pixels(glis.load_sampler("run")(glis.sample_noise(seed, number, 1, 8, CPU))[stage])[0].astype(int)
+
+
+@pytest.mark.parametrize("seed", ["", "--seed 7"])
+def test_picture_n_is_that_of_sample(script, seed):
+    train(script, "--seed", 5, "--keep", 1)
+    kept = max(Path("run/checkpoints").iterdir())
+    script.main(f"--run-dir run --sample 43 {seed}".split())
+    draw.main(f"pick {kept} 3 42 --out picked {seed}".split())
+    for name in "000003.png", "000042.png":
+        assert np.array_equal(pixels(f"picked/{name}"), pixels(f"run/samples/{name}"))
+
+
+def test_a_sheet_puts_each_number_under_its_picture(run, monkeypatch):
+    texts = spy(monkeypatch, draw.ImageDraw.ImageDraw, "text")
+    draw.main("sheet run --out sheet.png --first 5 --count 7".split())
+    assert [text[2] for text in texts] == list(map(str, range(5, 12)))
+    for _, (x, y), number, *_ in texts:
+        np.testing.assert_allclose(pixels("sheet.png")[y - 16 : y, x : x + 16], picture(int(number)), atol=1)
+
+
+def test_the_stage_and_the_scale(run):
+    draw.main("pick run 2 --out small --stage 0".split())
+    draw.main("pick run 2 --out large --scale 3".split())
+    np.testing.assert_allclose(pixels("small/000002.png"), picture(2, stage=0), atol=1)
+    assert np.abs(picture(2, stage=0) - picture(2)).max() > 2 and pixels("large/000002.png").shape == (48, 48, 3)
+
+
+@pytest.mark.parametrize("strength, correlation", [(0, 1), (0.6, 0.8), (1, 0)])
+def test_relatives_are_ordinary_noise_that_is_as_close_as_asked(run, strength, correlation, monkeypatch):
+    drawn = spy(monkeypatch, draw.Run, "draw")
+    draw.main(f"vary run 17 --strength {strength} --count 500 --out vary.png".split())
+    z, relatives = drawn[0][1][0], drawn[0][1][1:]
+    assert torch.equal(z, glis.sample_noise(1, 17, 1, 8, CPU)[0])
+    torch.testing.assert_close(relatives.mean(0), correlation * z, atol=0.15, rtol=0)
+    assert relatives.std(0).mean() == pytest.approx(strength, abs=0.05)
+
+
+def test_a_walk_is_a_loop_through_its_pictures_with_no_jump(run, monkeypatch):
+    drawn = spy(monkeypatch, draw.Run, "draw")
+    draw.main("walk run 3 17 42 --frames 31 --out walk.webp".split())
+    z, walk = drawn[0][1], frames("walk.webp")
+    assert walk.shape == (31, 16, 16, 3)
+    for frame, number in (0, 3), (10, 17), (20, 42):
+        np.testing.assert_allclose(walk[frame], picture(number), atol=1)
+    lengths, steps = z.norm(dim=1), (z - z.roll(1, 0)).norm(dim=1)
+    assert lengths.min() > 0.999 * lengths[[0, 10, 20]].min() and steps.max() < 3 * steps.median()
+
+
+def test_a_walk_shows_stage_0_beside_the_last(run):
+    draw.main("walk run 3 17 --frames 4 --compare --out walk.webp".split())
+    np.testing.assert_allclose(frames("walk.webp")[0], np.hstack([picture(3, stage=0), picture(3)]), atol=1)
+    draw.main("walk run 3 17 --frames 4 --out walk.gif".split())
+    assert len(frames("walk.gif")) == 4 and Image.open("walk.gif").info["loop"] == 0
+
+
+@pytest.mark.parametrize(
+    "command, taken",
+    [
+        ("sheet run --out a.png", "a.png"),
+        ("pick run 1 2 --out .", "000002.png"),
+        ("vary run 1 --out a.jpg", "a.jpg"),
+        ("walk run 1 2 --frames 2 --out a.gif", "a.gif"),
+    ],
+)
+def test_no_file_is_replaced_without_force(run, command, taken):
+    Path(taken).write_text("mine")
+    assert "--force" in refusal(draw, *command.split())
+    assert Path(taken).read_text() == "mine" and not Path("000001.png").exists()
+    draw.main([*command.split(), "--force"])
+    assert Image.open(taken).width >= 16
+
+
+@pytest.mark.parametrize(
+    "command, words",
+    [
+        ("pick run -1 --out out", "numbers, from 0"),
+        ("pick run --out out", "numbers, from 0"),
+        ("pick run 1 --out tiny.npy", "name a folder"),
+        ("pick run 1 --stage 4 --out out", "stages 0 to 3"),
+        ("pick run 1 --stage -1 --out out", "stages 0 to 3"),
+        ("pick run 1 --scale 0 --out out", "--scale"),
+        ("pick nowhere 1 --out out", "not a run folder"),
+        ("sheet run --out out.txt", "must end in .png"),
+        ("vary run 1 --strength 2 --out out.png", "--strength"),
+        ("walk run 1 2 --out out.mp4", "must end in .gif or .webp"),
+        ("walk run 1 --out out.gif", "two or more"),
+        ("walk run 1 2 3 --frames 2 --out out.gif", "--frames"),
+    ],
+)
+def test_a_mistake_is_named_and_writes_nothing(run, command, words):
+    assert words in refusal(draw, *command.split()) and not list(Path().glob("out*"))
+
+
+def test_it_finds_the_trainers_from_any_folder(run):
+    with running(ROOT / "extras" / "draw.py", "sheet", "run", "--out", "sheet.png") as process:
+        assert process.communicate(timeout=120) == ("Wrote sheet.png\n", "")
