@@ -223,7 +223,7 @@ EXPERIMENTS |= {
 
 AIDED = "extras/glis_aided"
 AIDED_STEPS = 2800
-SHORT = AIDED_STEPS // 2  # the comparisons among aided runs stop here
+SHORT = 2000  # the comparisons among aided runs stop here
 for name in SMALL_SETS:
     EXPERIMENTS[f"{name}_64"] = Experiment("glis", name, "--quick", QUICK_STEPS)
     flags = f"--augment --image-size 64 --z-dim 128 --batch-size 16 --n-samples 500 --lr {DCGAN_BEST[name]}"

@@ -177,7 +177,7 @@ class Walk(Options):
         pictures = run.draw(path, run.stage)
         if self.compare:
             pairs = zip(run.draw(path, 0), pictures, strict=True)
-            pictures = [Image.fromarray(np.hstack(pair)) for pair in pairs]
+            pictures = [Image.fromarray(np.hstack([np.array(left), np.array(right)])) for left, right in pairs]
         write(self.out, pictures[0], save_all=True, append_images=pictures[1:], duration=50, loop=0)
 
 

@@ -46,22 +46,22 @@ class Args:
     crop: int | None = None  # side of the centre crop, before resizing; None is the largest
     flip: bool = True  # mirror real images at random
     backbone: str = "resnet18.a1_in1k"  # a pretrained convolutional network of timm
-    aid_weight: float = 0.25  # weight of the heads' verdict in G's loss; more is sharper, less varied
-    aid_after: int = 400  # steps in which D trains G alone
+    aid_weight: float = 0.25  # of the heads in G's loss; more is sharper and less varied
+    aid_after: int = 1200  # steps in which D trains G alone
     n_lis: int = 1  # number of LIS modules
     lambda_r: float = 0.9  # the similarity constraint of module m (from 1) weighs lambda_r^m
     z_dim: int = 128  # components of a noise vector
-    width: int = 32  # filters before G's last layer
+    width: int = 32  # filters in D's first layer and before G's last
     batch_size: int = 16  # images per batch
-    lr: float = 2e-3  # learning rate, of which G gets half
+    lr: float = 1e-3  # learning rate, of which G gets half
     ema: float = 0.999  # decay of the weight average behind every picture
     seed: int = 1  # of the weights, the batches and the samples
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...; auto is CUDA, else MPS, else the CPU
     precision: Literal["auto", "fp32", "bf16"] = "auto"  # auto is bf16 where the hardware has it
     run_dir: str | None = None  # folder of the run, which continues if it holds a checkpoint
     init_from: str | None = None  # start a new run from the G of this run
-    save_every: int = 350  # steps between checkpoints, each with a progress picture
-    keep: int = 4  # earlier checkpoints to keep, spread evenly over the run
+    save_every: int = 200  # steps between checkpoints, each with a progress picture
+    keep: int = 7  # earlier checkpoints to keep, spread evenly over the run
 
 
 # ---- G-LIS, as in glis.py ----
@@ -114,7 +114,7 @@ def random_depth(n_lis: int, draw: Draw) -> int:
 
 
 class Backbone(nn.Module):
-    """Images in [0, 1] -> feature maps of a frozen network: (64, 16, 16) and (128, 8, 8)."""
+    """Images in [0, 1] -> a frozen network's feature maps: (64, 16, 16), ..., (256, 4, 4)."""
 
     def __init__(self, net: Any) -> None:
         super().__init__()
@@ -131,7 +131,7 @@ class Backbone(nn.Module):
 class Head(nn.Module):
     """One feature map -> a logit for each of about 4 x 4 regions, positive for "real"."""
 
-    def __init__(self, real_features: Tensor, width: int = 32) -> None:
+    def __init__(self, real_features: Tensor, width: int = 64) -> None:
         super().__init__()
         # Some channels vary far more than others. Dividing by this lets the head see them all.
         deviation = real_features.std((0, 2, 3), keepdim=True) + 0.1 * real_features.std()
@@ -147,20 +147,21 @@ class Head(nn.Module):
             batch_norm = nn.BatchNorm2d(width, track_running_stats=False)
             self.layers.extend([convolution, batch_norm, nn.LeakyReLU(0.2)])
         self.layers.extend([NormConv(width, 1, (3, 3), stride=1), Affine(1)])
-        self.spread_weight = nn.Parameter(torch.zeros(channels, *sides))
 
     def forward(self, features: Tensor) -> Tensor:
-        x = features / self.deviation
-        # The head also sees how much the batch varies, or G would draw a few pictures over and
-        # over. A standard deviation would not do: G would raise it with a few broken pictures.
-        spread = (x - x.mean(0)).abs().mean(0)
-        verdict_on_batch = (self.spread_weight * spread).sum() / (2 * spread.numel() ** 0.5)
-        return self.layers(x) + verdict_on_batch
+        return self.layers(features / self.deviation)
 
 
-def hinge(real_logits: Tensor, fake_logits: Tensor) -> Tensor:
-    """A judge's loss: it wants logits above 1 for real images, and below -1 for fakes."""
-    return F.relu(1 - real_logits).mean() + F.relu(1 + fake_logits).mean()
+def judging_loss(judge: nn.Module, real: Tensor, fake: Tensor) -> Tensor:
+    """-log D(real) - log(1 - D(fake)) (eq. 1), for D or for a head."""
+    real_loss = -F.logsigmoid(judge(real)).mean()
+    fake_loss = -F.logsigmoid(-judge(fake.detach())).mean()
+    return real_loss + fake_loss
+
+
+def fooling_loss(judge: nn.Module, fake: Tensor) -> Tensor:
+    """-log D(fake), for D or for a head."""
+    return -F.logsigmoid(judge(fake)).mean()
 
 
 def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
@@ -191,21 +192,21 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
 
             # D and the heads learn to tell real images from fakes.
             judges.requires_grad_(True)
-            losses["d"] = hinge(D(real), D(fake.detach()))
+            losses["d"] = judging_loss(D, real, fake)
             loss = losses["d"]
             if aided:
                 for i, head in enumerate(heads):
-                    losses[f"head_{i}"] = hinge(head(real_maps[i]), head(fake_maps[i].detach()))
+                    losses[f"head_{i}"] = judging_loss(head, real_maps[i], fake_maps[i])
                     loss = loss + losses[f"head_{i}"]
             descend(loss, opt_judges)
 
-            # G learns to raise all their logits. Each moved vector stays close to z (eq. 2).
+            # G learns to fool them all. Each moved vector stays close to z (eq. 2).
             judges.requires_grad_(False)
-            losses["g"] = -D(fake).mean()
+            losses["g"] = fooling_loss(D, fake)
             loss = losses["g"]
             if aided:
                 for i, head in enumerate(heads):
-                    loss = loss - args.aid_weight / len(heads) * head(fake_maps[i]).mean()
+                    loss = loss + args.aid_weight / len(heads) * fooling_loss(head, fake_maps[i])
             for m in range(1, len(path)):
                 losses[f"similarity_{m}"] = F.mse_loss(path[m], z)
                 loss = loss + args.lambda_r**m * losses[f"similarity_{m}"]
@@ -221,6 +222,7 @@ def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
 import copy
 import io
 import os
+import re
 import shlex
 import signal
 import sqlite3
@@ -466,7 +468,7 @@ def load_backbone(args: Args, device: torch.device) -> Backbone:
     except ImportError as error:
         raise UserError("this script needs the pretrained networks of timm; run: pip install timm") from error
     try:
-        net = timm.create_model(args.backbone, pretrained=True, features_only=True, out_indices=(1, 2))
+        net = timm.create_model(args.backbone, pretrained=True, features_only=True, out_indices=(1, 2, 3))
         backbone = Backbone(net)
         backbone(torch.zeros(1, 3, *args.image_size))  # a vision transformer takes only one size
     except Exception as error:  # timm, the network and the disk each have their own kinds
@@ -480,7 +482,7 @@ def set_up(args: Args, backbone: Backbone, data: Tensor, resumed: dict, initial:
     """Everything that a checkpoint stores, by name, as it stands before the next step."""
     torch.manual_seed(args.seed)
     G = Generator(args.image_size, args.z_dim, args.width, args.n_lis)
-    D = Discriminator(args.image_size, args.width * 3 // 4, centred=True, spread=True)
+    D = Discriminator(args.image_size, args.width, centred=True)
     some_images = data[:: math.ceil(len(data) / 64)] / 255
     heads = nn.ModuleList(Head(features) for features in backbone(some_images))
     judges = nn.ModuleDict({"pixels": D, "heads": heads})
@@ -506,7 +508,6 @@ class Draw:
     def __init__(self, data: Tensor, args: Args, step: int) -> None:
         self.data, self.args, self.step = data, args, step
         self.rng = np.random.default_rng([args.seed, 0, step])
-        self.shift = self.rng.random((2, 1, 1, 1, 1))  # one for all: shifts of their own would make twins look varied
 
     def coin(self, probability: float) -> bool:
         return self.rng.random() < probability
@@ -523,9 +524,7 @@ class Draw:
     def changes(self) -> tuple[Tensor, Tensor]:
         """For `augment`: which images get the strong changes, and seven random numbers for each image."""
         passes = self.step * self.args.batch_size / len(self.data)
-        numbers = self.rng.random((8, self.args.batch_size, 1, 1, 1), np.float32)
-        numbers[1:3] = self.shift
-        uniform = self.send(numbers)
+        uniform = self.send(self.rng.random((8, self.args.batch_size, 1, 1, 1), np.float32))
         return uniform[0] < passes / 100, 2 * uniform[1:] - 1
 
     def send(self, array: np.ndarray) -> Tensor:
@@ -592,7 +591,7 @@ def find_dataset(dataset: str) -> Path:
 
 def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), crop: int = 0) -> None:
     """Append the pictures under a Path or a zipfile.Path. Name every file that is left out."""
-    files = list_zip(path) if isinstance(path, zipfile.Path) else list_folder(path, above)
+    files: list = list_zip(path) if isinstance(path, zipfile.Path) else list_folder(path, above)
     files = without_runs(files)
     for count, file in enumerate(files, start=1):
         try:
@@ -674,7 +673,7 @@ def draw_digit(index: int) -> Image.Image:
     rng = np.random.default_rng(index)
     stroke = rng.uniform(0, 2)
     tilt = rng.uniform(-15, 15)
-    shift = (rng.uniform(-4, 4), rng.uniform(-4, 4))
+    shift: tuple = (rng.uniform(-4, 4), rng.uniform(-4, 4))
     image = Image.new("RGB", (64, 64))
     font = ImageFont.load_default(56)
     pen = ImageDraw.Draw(image)
@@ -727,7 +726,8 @@ class Logbook:
             print(f"G-LIS aided by {self.args.backbone}, on {self.data.device} in {precision}, from step {self.step}")
             if not self.resumed:
                 self.save()  # from here on, --run-dir alone knows the settings
-            self.take_up()
+            if self.step < self.args.steps:
+                self.take_up()
             self.writer = stack.enter_context(SummaryWriter(str(self.run_dir), purge_step=self.step + 1))
             self.stack = stack.pop_all()
         self.clock = time.monotonic()
@@ -777,10 +777,10 @@ class Logbook:
     def write_curves(self) -> None:
         """It waits for the GPU, so not every step calls it."""
         seconds_per_step = (time.monotonic() - self.clock) / len(self.history)
-        left = timedelta(seconds=round(seconds_per_step * (self.args.steps - self.step)))
-        line = f"step {self.step}/{self.args.steps}  {left} left "
-        if self.step <= self.args.aid_after < self.args.steps:
-            line = f"step {self.step}/{self.args.steps}  over {left} left "  # the aided steps are slower
+        work_left = self.args.steps - self.step
+        if self.step <= self.args.aid_after:  # an aided step will take about twice as long as these
+            work_left += max(self.args.steps - self.args.aid_after, 0)
+        line = f"step {self.step}/{self.args.steps}  {timedelta(seconds=round(seconds_per_step * work_left))} left "
         for name in sorted({name for losses in self.history for name in losses}):
             mean = torch.stack([losses[name] for losses in self.history if name in losses]).mean().item()
             require_finite([mean], self.step)
@@ -804,7 +804,7 @@ class Logbook:
     def save(self, keep: bool = False) -> None:
         """A checkpoint of G-LIS in format 2, with `judges` in the place of `discriminator`."""
         weights = [*self.parts["generator"].parameters(), *self.parts["judges"].parameters()]
-        require_finite([weight.abs().max().item() for weight in weights], self.step)
+        require_finite([weight.square().max().item() for weight in weights], self.step)
         for_other_scripts = {"recipe": "steady", "augment": "on", "data_dir": "data"}
         checkpoint = {"format": 2, "variant": "glis", "script": Path(__file__).name, "step": self.step}
         checkpoint["args"] = asdict(self.args) | for_other_scripts
@@ -1002,7 +1002,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         train(*parse_args(sys.argv[1:] if argv is None else argv))
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
-    except torch.OutOfMemoryError:
+    except RuntimeError as error:
+        if not re.search("(out of|allocate|not enough) memory", str(error)):
+            raise
         sys.exit("error: the device is out of memory; lower --batch-size or --image-size")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -387,7 +387,7 @@ def find_dataset(dataset: str) -> Path:
 
 def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), crop: int = 0) -> None:
     """Append the pictures under a Path or a zipfile.Path. Name every file that is left out."""
-    files = list_zip(path) if isinstance(path, zipfile.Path) else list_folder(path, above)
+    files: list = list_zip(path) if isinstance(path, zipfile.Path) else list_folder(path, above)
     files = without_runs(files)
     for count, file in enumerate(files, start=1):
         try:
@@ -469,7 +469,7 @@ def draw_digit(index: int) -> Image.Image:
     rng = np.random.default_rng(index)
     stroke = rng.uniform(0, 2)
     tilt = rng.uniform(-15, 15)
-    shift = (rng.uniform(-4, 4), rng.uniform(-4, 4))
+    shift: tuple = (rng.uniform(-4, 4), rng.uniform(-4, 4))
     image = Image.new("RGB", (64, 64))
     font = ImageFont.load_default(56)
     pen = ImageDraw.Draw(image)
@@ -529,20 +529,21 @@ def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
 
 
 def save_progress(folder: str, average: Any, noise: Tensor, args: Args) -> None:
-    stages = draw_stages(average, noise[:16], args)
-    save(folder, weights_of(average), [images for _, images in stages])
+    """Save, unless the training has blown up."""
+    stages = [images for _, images in draw_stages(average, noise[:16], args)]
+    squares = [weight.square() for weight in average.parameters()]  # as `normalise` takes them
+    if not all(tensor.isfinite().all() for tensor in stages + squares):
+        problem = "error: the weights have become NaN or huge; train again with a lower --lr"
+        raise SystemExit(f"{problem}\nAny weights.pt in {folder} is the last good one")
+    save(folder, weights_of(average), stages)
 
 
 def save(folder: str, weights: dict, stages: list[Tensor]) -> None:
     """Write the weights, and a picture with a labelled row of images for each stage."""
-    images = torch.cat(stages)
-    if not images.isfinite().all():
-        problem = "error: the weights have become NaN; train again with a lower --lr"
-        raise SystemExit(f"{problem}\nAny weights.pt in {folder} is the last good one")
     with written_whole(folder, "weights.pt") as file:
         torch.save(weights, file)
 
-    grid = to_pil_image(make_grid(images, nrow=len(stages[0])).cpu())
+    grid = to_pil_image(make_grid(torch.cat(stages), nrow=len(stages[0])).cpu())
     picture = ImageOps.expand(grid, (48, 0, 0, 0), "white")  # a left margin for the labels
     row_height = grid.height / len(stages)
     pen = ImageDraw.Draw(picture)

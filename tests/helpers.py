@@ -40,7 +40,7 @@ def checkpoint(run_dir="run"):
 
 def assert_same_state(a, b, tolerance=0.0):
     assert a.keys() == b.keys() and a["step"] == b["step"]
-    for name in a.keys() - {"format", "variant", "step", "args"}:
+    for name in a.keys() - {"format", "variant", "script", "step", "args"}:
         x, y = (c[name]["state"] if name.endswith("optimizer") else c[name] for c in (a, b))
         torch.testing.assert_close(x, y, rtol=tolerance, atol=tolerance)
 

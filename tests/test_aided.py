@@ -82,8 +82,8 @@ def test_gs_gradient_is_that_of_the_plain_formula(aid_after, monkeypatch):
     z_1 = G.lis[0](z)
     z_2 = G.lis[1](z_1)
     fake = aided.augment(G.decoder(z_2), draw)
-    verdicts = [head(features).mean() for head, features in zip(judges["heads"], backbone(fake), strict=True)]
-    loss = -judges["pixels"](fake).mean()
+    verdicts = [head(x).sigmoid().log().mean() for head, x in zip(judges["heads"], backbone(fake), strict=True)]
+    loss = -judges["pixels"](fake).sigmoid().log().mean()
     loss = loss + 0.5 * (z_1 - z).square().mean() + 0.25 * (z_2 - z).square().mean()
     loss = loss - (aid_after == 0) * 3 * torch.stack(verdicts).mean()
     torch.testing.assert_close(gradients[1], torch.autograd.grad(loss, list(G.parameters())), atol=1e-4, rtol=1e-3)
@@ -185,7 +185,7 @@ def test_no_file_and_no_other_run_is_replaced(monkeypatch):
         ("--dataset photos", "fewer than --batch-size 16"),
         (f"{TINY} --image-size 16", "from 32 to 256"),
         (f"{TINY} --image-size 512", "from 32 to 256"),
-        (f"{TINY} --image-size 100", "use 96 or 112"),
+        (f"{TINY} --image-size 100", "use 96 96 or 112 112"),
         (f"{TINY} --lr nan", "--lr must be"),
         (f"{TINY} --device nothing", "not available"),
     ],

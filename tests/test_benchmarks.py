@@ -53,7 +53,7 @@ def test_launches_are_operations_that_compute():
 
 
 def test_a_face_is_broken_if_the_detector_finds_none():
-    sheet = np.array(Image.open(ROOT / "docs" / "images" / "few_faces_64.jpg"))
+    sheet = np.array(Image.open(ROOT / "docs" / "images" / "faces_spread.jpg"))
     upright = np.stack(np.split(sheet[:64], 12, axis=1))
     assert faces.count(upright)["broken"] < 20 and faces.count(upright[:, ::-1])["broken"] > 80
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, ROOT, refusal, running, spy, train
+from helpers import CPU, ROOT, checkpoint, refusal, running, spy, train
 from PIL import Image, ImageSequence
 
 import glis
@@ -15,7 +15,11 @@ from extras import draw
 
 @pytest.fixture
 def run():
-    return shutil.copytree(ROOT / "tests" / "fixtures" / "format2_glis", "run")
+    """A run whose stages plainly differ."""
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format2_glis", "run")
+    saved = checkpoint()
+    saved["generator_ema"]["lis.0.shift.bias"] += 1
+    torch.save(saved, "run/checkpoint.pt")
 
 
 def pixels(path):

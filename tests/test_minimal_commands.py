@@ -179,11 +179,11 @@ def test_ctrl_c_while_a_picture_is_written_leaves_a_whole_one_and_names_it(minim
 
 def test_weights_that_become_nan_end_the_run_and_are_not_saved(script, command):
     put_faces("photos")
-    with pytest.raises(SystemExit, match="^error: the weights have become NaN; .* lower --lr"):
+    with pytest.raises(SystemExit, match="^error: the weights have become NaN or huge; .* lower --lr"):
         command(f"--dataset photos --lr 1e30 --steps 5 {TINY}")
     weights = torch.load(next(Path("runs").glob("*/weights.pt")))
     for state in [weights] if script is glis else weights.values():
-        assert all(tensor.isfinite().all() for tensor in state.values())
+        assert all(tensor.abs().max() < 10 for tensor in state.values())
 
 
 def test_the_distance_is_logged_also_when_it_costs_nothing(capsys):

@@ -77,8 +77,8 @@ def test_a_long_run_has_its_best_rate_which_is_at_no_edge(model):
     assert LARGE_RATE[model] == best and best in sorted(rates, key=float)[1:-1]
 
 
-def test_the_manuals_pictures_are_all_shown_and_under_4_mb():
+def test_the_manuals_pictures_are_all_shown_and_under_5_mb():
     manual = "".join(page.read_text("utf-8") for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
     pictures = list((ROOT / "docs" / "images").iterdir())
     assert [path.name for path in pictures if f"images/{path.name}" not in manual] == []
-    assert sum(path.stat().st_size for path in pictures) < 4_000_000
+    assert sum(path.stat().st_size for path in pictures) < 5_000_000

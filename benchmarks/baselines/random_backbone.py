@@ -14,7 +14,8 @@ from extras import glis_aided
 def untrained(name: str, **options: Any) -> torch.nn.Module:
     """timm would start each residual branch at zero, which leaves a ResNet next to no layers."""
     torch.manual_seed(0)  # a continued run must find the same network
-    return create_model(name, **options | {"pretrained": False, "zero_init_last": False})
+    options.update(pretrained=False, zero_init_last=False)
+    return create_model(name, **options)
 
 
 def main(argv: list[str]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.experiments import DCGAN_BEST, HALFWAY, QUICK_STEPS, SMALL_SETS, STOPPED, TRUNCATION
+from benchmarks.experiments import DCGAN_BEST, HALFWAY, QUICK_STEPS, SHORT, SMALL_SETS, STOPPED, TRUNCATION
 from benchmarks.records import LAST, MIXED, read_records
 from benchmarks.speed.timing import as_text, read_figures
 
@@ -22,7 +22,7 @@ class Row:
 
     def scores(self, records: dict[str, Any]) -> list[dict[str, Any]]:
         return [
-            row
+            row | ({"minutes": record["core_seconds"] / 60} if record.get("core_seconds") else {})
             for name, record in records.items()
             for row in record["rows"]
             if self.experiment in (name, re.sub(r"_seed\d$", "", name))
@@ -40,6 +40,13 @@ LOOKS = {
     "symmetry": ("Symmetry", 2),
     "hair": ("Hair", 0),
     "sharpness": ("Sharpness", 2),
+}
+VARIED = DISTANCES | {"variety": ("Variety", 2)}
+COPIES = {
+    "features_least": ("The closest sample", 1),
+    "features_of_copies": ("A disguised copy", 1),
+    "features_among_real": ("Another real picture", 1),
+    "copies_found": ("Disguised copies matched, %", 0),
 }
 MOVES = {"own_move": ("Own move", 3), "skewness": ("Skewness", 2), "kurtosis": ("Kurtosis", 2)}
 
@@ -153,6 +160,43 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
             FACES["dcgan_spread"],
             Row(EARLY["lis1"], "faces_lis1", STOPPED["lis1"]),
             Row(EARLY["lis1_spread"], "faces_lis1_spread", STOPPED["lis1_spread"]),
+        ],
+    ),
+    "aided": (
+        {"minutes": ("Core-minutes", 1)} | VARIED,
+        [
+            row
+            for name in SMALL_SETS
+            for row in [Row(f"**{SETS[name]}**, `--quick`", f"{name}_64"), Row("Aided", f"aided_{name}")]
+        ],
+    ),
+    "aided_modules": (
+        VARIED,
+        [
+            row
+            for name in ("cats", "flowers")
+            for row in [
+                Row(f"**{SETS[name]}**, no module", f"aided_{name}_lis0"),
+                Row("One module", f"aided_{name}_seed1", SHORT),
+                Row("Three modules", f"aided_{name}_lis3"),
+                Row("Their stage 0", f"aided_{name}_lis3", stage=0),
+            ]
+        ],
+    ),
+    "aided_backbones": (
+        VARIED,
+        [
+            Row("ResNet-18", "aided_flowers_seed1", SHORT),
+            Row("ResNet-18 with random weights", "aided_flowers_random"),
+            Row("ResNet-50", "aided_flowers_resnet50"),
+        ],
+    ),
+    "aided_copies": (COPIES, [Row(SETS[name], f"aided_{name}_seed1") for name in SMALL_SETS]),
+    "aided_reach": (
+        {"minutes": ("Core-minutes", 1)} | VARIED,
+        [
+            Row("CIFAR-10, aided", "aided_photos"),
+            Row("Flowers at 128 px, aided, 1,500 steps", "aided_flowers_128"),
         ],
     ),
     "small": (
