@@ -126,8 +126,10 @@ def train(args: Args) -> None:
             update_average(average, g_and_r, step)
             log(writer, step, d=d_loss, g=g_loss, similarity=distance)  # of the last trip
             if step % 200 == 0:
+                stop_if_blown_up(writer.log_dir, average, D)
                 save_progress(writer.log_dir, average, fixed_noise, args)
 
+        stop_if_blown_up(writer.log_dir, average, D)
         print_stages(average, D, fixed_noise, args)
         finish(writer.log_dir, average, fixed_noise, args)
 
@@ -528,14 +530,18 @@ def log(writer: SummaryWriter, step: int, **losses: Tensor | float) -> None:
         print(line)
 
 
+def stop_if_blown_up(folder: str, *nets: nn.Module) -> None:
+    for net in nets:
+        for weight in net.parameters():
+            is_sound = weight.abs().max() < 1e4  # false for NaN too
+            if not is_sound:
+                problem = "error: the weights have become NaN or huge; train with a lower --lr"
+                raise SystemExit(f"{problem}\nThe weights.pt in {folder} is the last good one")
+
+
 def save_progress(folder: str, average: Any, noise: Tensor, args: Args) -> None:
-    """Save, unless the training has blown up."""
-    stages = [images for _, images in draw_stages(average, noise[:16], args)]
-    squares = [weight.square() for weight in average.parameters()]  # as `normalise` takes them
-    if not all(tensor.isfinite().all() for tensor in stages + squares):
-        problem = "error: the weights have become NaN or huge; train again with a lower --lr"
-        raise SystemExit(f"{problem}\nAny weights.pt in {folder} is the last good one")
-    save(folder, weights_of(average), stages)
+    stages = draw_stages(average, noise[:16], args)
+    save(folder, weights_of(average), [images for _, images in stages])
 
 
 def save(folder: str, weights: dict, stages: list[Tensor]) -> None:
