@@ -227,6 +227,7 @@ import shlex
 import signal
 import sqlite3
 import sys
+import textwrap
 import threading
 import time
 import zipfile
@@ -472,7 +473,7 @@ def load_backbone(args: Args, device: torch.device) -> Backbone:
         backbone = Backbone(net)
         backbone(torch.zeros(1, 3, *args.image_size))  # a vision transformer takes only one size
     except Exception as error:  # timm, the network and the disk each have their own kinds
-        reason = repr(error)[:150]
+        reason = textwrap.shorten(f"{type(error).__name__}: {error}", 120)
         remedy = "name a convolutional network of timm, and be online once so that its weights are cached"
         raise UserError(f"cannot load --backbone {args.backbone} ({reason}); {remedy}") from error
     return backbone.to(device, pick_dtype(args.precision, device), memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -600,6 +601,8 @@ def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), cro
             print(f"left out {str(file)!r}: {error}")
         if count % 100 == 0:
             print(f"read {count:,} of {len(files):,} files", end="\r", flush=True)
+    if len(files) >= 100:
+        print()  # end that line
 
 
 def list_folder(path: Path, above: tuple = ()) -> list[Path]:

@@ -398,6 +398,8 @@ def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), cro
             print(f"left out {str(file)!r}: {error}")
         if count % 100 == 0:
             print(f"read {count:,} of {len(files):,} files", end="\r", flush=True)
+    if len(files) >= 100:
+        print()  # end that line
 
 
 def list_folder(path: Path, above: tuple = ()) -> list[Path]:
