@@ -11,9 +11,9 @@
 Section 2.3 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces",
 arXiv:1707.00768.
 
-    python glis.py                                 # learn digits, with no GPU or download
-    python glis.py --n-lis 3 --dataset celeba      # the paper's experiment
-    python glis.py --weights runs/NAME/weights.pt  # new pictures from a trained run
+    python minimal/glis.py                                 # digits, with no download
+    python minimal/glis.py --n-lis 3 --dataset celeba      # the paper's experiment
+    python minimal/glis.py --weights runs/NAME/weights.pt  # new pictures from a run
 
 In order: the settings, the paper's idea, and `train`. You may stop at the divider after it.
 For resuming, a cache, bf16 or several GPUs, use the top-level script of the same name.
@@ -34,7 +34,7 @@ class Args:
     lambda_r: float = 0.9  # weight of the similarity constraint; at 0, G can collapse
     steps: int = 2000  # batches to train on
     dataset: str = "digits"  # digits; celeba, with the paper's settings; a folder or a zip
-    image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
+    image_size: int = 32  # side of the images; rounded down so that it halves evenly
     z_dim: int = 32  # components of a noise vector
     width: int = 16  # filters in D's first layer
     batch_size: int = 32  # images per batch
@@ -54,6 +54,7 @@ class LIS(nn.Module):
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
+        # NormLinear is a linear layer with normalised weights, and TPReLU a kind of leaky ReLU.
         self.hidden = nn.Sequential(NormLinear(z_dim, z_dim, bias=False), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)  # not in the paper: a new module leaves z where it is
@@ -67,7 +68,8 @@ def move(modules: nn.Sequential, z: Tensor) -> list[Tensor]:
     """Return [z, z_1, z_2, ...], cut off at random so that G learns to draw every stage."""
     path = [z]
     for i, module in enumerate(modules):
-        if random.random() < 0.5 ** (len(modules) - i):  # with three modules: 1/8, 1/4, 1/2
+        chance_to_stop = 0.5 ** (len(modules) - i)  # with three modules: 1/8, then 1/4, then 1/2
+        if random.random() < chance_to_stop:
             break
         path.append(module(path[-1]))
     return path
@@ -83,6 +85,7 @@ def train(args: Args) -> None:
     device = pick_device()
     lis, G, D = build_networks(args, device)  # D(x) is a logit: sigmoid(D(x)) is the paper's D(x)
     lis_and_g = nn.Sequential(lis, G)
+    # The optimisers get their learning rates in the loop.
     opt_g = torch.optim.RMSprop(lis_and_g.parameters(), alpha=0.9, eps=1e-6)
     opt_d = torch.optim.RMSprop(D.parameters(), alpha=0.9, eps=1e-6)
     average = copy.deepcopy(lis_and_g).requires_grad_(False)  # only for drawing pictures
@@ -114,7 +117,7 @@ def train(args: Args) -> None:
             path = move(lis, z)
             g_loss = -F.logsigmoid(D(G(path[-1]))).mean()
 
-            # Each moved vector z_m must also stay near z (eq. 2). m is the paper's 1 + i.
+            # Each moved vector z_m must also stay near z (eq. 2). Later ones may go further.
             total = g_loss
             for m in range(1, len(path)):
                 total = total + args.lambda_r**m * F.mse_loss(path[m], z)
@@ -287,7 +290,7 @@ class NormConvTranspose(nn.ConvTranspose2d):
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        # Only 4 of a kernel's 16 weights reach one output pixel, so all are made twice as large.
+        # Only 4 of a kernel's 16 weights reach one output pixel, so the kernel gets the length 2.
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)
         return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
@@ -611,8 +614,8 @@ def sample(args: Args) -> None:
 def load_weights(path: str, **nets: nn.Module) -> None:
     try:
         saved = torch.load(Path(path).expanduser(), map_location="cpu")
-        for net in nets.values():  # only one: the file holds the modules and G, and nothing else
-            net.load_state_dict(saved)
+        (net,) = nets.values()  # this script saves one network: the modules with G
+        net.load_state_dict(saved)
     except OSError as error:
         raise SystemExit(f"error: {error}") from None
     except Exception:  # torch has many kinds of error for a file that does not fit
@@ -634,7 +637,7 @@ def saved_settings(weights: str) -> dict[str, Any]:
 
 def parse_args() -> Args:
     """Typed flags come first, then the settings beside --weights, then PAPER for celeba."""
-    typed = tyro.cli(Args)
+    typed = tyro.cli(Args)  # the flags decide the defaults, so they are read again below
     preset = PAPER if typed.dataset == "celeba" else {}
     if preset and Path("celeba").exists():
         print("warning: ./celeba gets the usual settings; for the paper's, move it into data/")

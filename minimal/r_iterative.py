@@ -11,9 +11,9 @@
 Section 2.2 and Algorithm 2 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input
 Spaces", arXiv:1707.00768.
 
-    python r_iterative.py                                 # learn digits, with no GPU or download
-    python r_iterative.py --dataset celeba                # the paper's experiment
-    python r_iterative.py --weights runs/NAME/weights.pt  # new pictures from a trained run
+    python minimal/r_iterative.py                                 # digits, with no download
+    python minimal/r_iterative.py --dataset celeba                # the paper's experiment
+    python minimal/r_iterative.py --weights runs/NAME/weights.pt  # new pictures from a run
 
 In order: the settings, the paper's idea, and `train`. You may stop at the divider after it.
 For resuming, a cache, bf16 or several GPUs, use the top-level script of the same name.
@@ -34,7 +34,7 @@ class Args:
     lambda_r: float = 0.9  # on trip t, staying near z weighs lambda_r^t, and fooling D the rest
     steps: int = 1500  # batches to train on
     dataset: str = "digits"  # digits; celeba, with the paper's settings; a folder or a zip
-    image_size: int = 32  # side of the images, rounded down to 4, 5, 6 or 7 times a power of two
+    image_size: int = 32  # side of the images; rounded down so that it halves evenly
     z_dim: int = 32  # components of a noise vector
     width: int = 16  # filters in D's first layer
     batch_size: int = 32  # images per batch
@@ -289,7 +289,7 @@ class NormConvTranspose(nn.ConvTranspose2d):
         nn.init.uniform_(self.weight, -bound, bound)
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        # Only 4 of a kernel's 16 weights reach one output pixel, so all are made twice as large.
+        # Only 4 of a kernel's 16 weights reach one output pixel, so the kernel gets the length 2.
         weight = normalise(self.weight, (0, 2, 3), c=1 / 4)
         return F.conv_transpose2d(x, weight, stride=2, padding=1)
 
@@ -636,7 +636,7 @@ def saved_settings(weights: str) -> dict[str, Any]:
 
 def parse_args() -> Args:
     """Typed flags come first, then the settings beside --weights, then PAPER for celeba."""
-    typed = tyro.cli(Args)
+    typed = tyro.cli(Args)  # the flags decide the defaults, so they are read again below
     preset = PAPER if typed.dataset == "celeba" else {}
     if preset and Path("celeba").exists():
         print("warning: ./celeba gets the usual settings; for the paper's, move it into data/")
