@@ -219,25 +219,20 @@ EXPERIMENTS |= {
     "cats_64_iterative": Experiment("r_iterative", "cats", "--quick", 2000),
 }
 
-# ---- The aid of a pretrained network, at 64 px, against --quick and a DCGAN that gets as much time ----
+# ---- The aid of a pretrained network, at 64 px, against --quick ----
 
 AIDED = "extras/glis_aided"
 AIDED_STEPS = 2800
 SHORT = 2000  # the comparisons among aided runs stop here
 for name in SMALL_SETS:
     EXPERIMENTS[f"{name}_64"] = Experiment("glis", name, "--quick", QUICK_STEPS)
-    flags = f"--augment --image-size 64 --z-dim 128 --batch-size 16 --n-samples 500 --lr {DCGAN_BEST[name]}"
-    EXPERIMENTS[f"aided_{name}_dcgan"] = Experiment("benchmarks/baselines/dcgan", name, flags, 7800)
-    for s in 1, 2:
-        experiment = Experiment(AIDED, name, f"--seed {s}", AIDED_STEPS, (SHORT, AIDED_STEPS), copies=s == 1)
-        EXPERIMENTS[f"aided_{name}_seed{s}"] = experiment
+    experiment = Experiment(AIDED, name, "--seed 1", AIDED_STEPS, (SHORT, AIDED_STEPS), copies=True)
+    EXPERIMENTS[f"aided_{name}_seed1"] = experiment
 for name in "cats", "flowers":
     EXPERIMENTS[f"aided_{name}_lis0"] = Experiment(AIDED, name, "--n-lis 0", SHORT)
     EXPERIMENTS[f"aided_{name}_lis3"] = Experiment(AIDED, name, "--n-lis 3", SHORT, earlier_stages=(0,))
 EXPERIMENTS |= {
     "aided_flowers_random": Experiment("benchmarks/baselines/random_backbone", "flowers", "", SHORT),
-    "aided_flowers_resnet50": Experiment(AIDED, "flowers", "--backbone resnet50.a1_in1k", SHORT),
-    "aided_flowers_128": Experiment(AIDED, "flowers", "--image-size 128", SHORT),
     "aided_photos": Experiment(AIDED, "photos", "--image-size 32", AIDED_STEPS),
 }
 

@@ -42,17 +42,22 @@ def disguise(real: np.ndarray) -> np.ndarray:
 def by_features(
     samples: np.ndarray, features: Tensor, real: np.ndarray, scorer: Any, picture: Path
 ) -> dict[str, float]:
-    """The same by features, which hardly change with a shift. Disguised real pictures show how close a copy comes."""
-    known = scorer.real_features(real, np.arange(len(real)))
+    """The same by features, which change less with a shift. Disguised real pictures show how close a copy comes.
+
+    The picture holds real images, so it stays in the run's folder.
+    """
+    both = np.concatenate([real, real[:, :, ::-1]])
+    upright = scorer.real_features(real, np.arange(len(real)))
+    known = torch.cat([upright, scorer.features("mirrored images", both[len(real) :], np.array)])
     distance, nearest = torch.cdist(features, known).cpu().min(dim=1)
     picks = eval_inception.pick(len(real), 50)
     planted, found = torch.cdist(scorer.features("copies", disguise(real[picks]), np.array), known).cpu().min(dim=1)
     closest = distance.argsort()[:12].numpy()
-    pairs = np.stack([samples[closest], real[nearest.numpy()[closest]]])
+    pairs = np.stack([samples[closest], both[nearest.numpy()[closest]]])
     glis.sheet("The samples whose features come closest to a picture's", pairs, rows=["sample", "real"]).save(picture)
     return {
         "features_least": distance.min().item(),
-        "features_among_real": torch.cdist(known, known).fill_diagonal_(torch.inf).amin(dim=1).median().item(),
+        "features_among_real": torch.cdist(upright, upright).fill_diagonal_(torch.inf).amin(dim=1).median().item(),
         "features_of_copies": planted.median().item(),
-        "copies_found": 100 * float((found.numpy() == picks).mean()),
+        "copies_found": 100 * float((found.numpy() % len(real) == picks).mean()),
     }

@@ -28,10 +28,7 @@ PICTURES: dict[str, tuple[int, dict[str, str]]] = {
     ),
     "faces_spread": (3, {"faces_lis1_spread_seed1": ""}),
     "photos": (2, {"photos_lis0_seed1": "Plain GAN", "photos_lis1_seed1": "G-LIS, one module"}),
-    "aided_backbones": (
-        1,
-        {"aided_flowers_random": "ResNet-18 with random weights", "aided_flowers_resnet50": "ResNet-50"},
-    ),
+    "aided_random": (2, {"aided_flowers_random": ""}),
     "aided_photos": (2, {"aided_photos": ""}),
     "flowers_on": (3, {"flowers_on": ""}),
     "digits_seed1": (3, {"demo_glis_seed1": ""}),
@@ -49,10 +46,9 @@ def panel(run_dir: Path, title: str, rows: int, columns: int = COLUMNS, stages: 
     else:
         pixels = run.pixels(z, run.last_stage)
     grid = Image.fromarray(np.concatenate([np.concatenate(row, axis=1) for row in np.split(pixels, rows)]))
-    side = SIDE if pixels.shape[1] <= 80 else pixels.shape[1]
     top = 28 if title else 0
-    picture = Image.new("RGB", (columns * side, top + rows * side), "white")
-    picture.paste(grid.resize((columns * side, rows * side), Image.Resampling.LANCZOS), (0, top))
+    picture = Image.new("RGB", (columns * SIDE, top + rows * SIDE), "white")
+    picture.paste(grid.resize((columns * SIDE, rows * SIDE), Image.Resampling.LANCZOS), (0, top))
     ImageDraw.Draw(picture).text((0, 4), title, "black", ImageFont.load_default(17))
     return picture
 
@@ -82,10 +78,6 @@ def draw(name: str, runs: Path, folder: Path) -> None:
     aided = [f"aided_{collection}_seed1" for collection in SETS]
     if is_due(*aided, *(f"{collection}_64" for collection in SETS)):
         save("aided", beside_quick(runs))
-    if is_due(*aided):
-        save("aided_nearest", [Image.open(runs / other / "nearest.png") for other in aided])
     if is_due("aided_cats_lis3", "aided_flowers_lis3"):
         title = "Stages 0 to 3, from the top down"
         save("aided_stages", [panel(runs / f"aided_{x}_lis3", title, 4, stages=True) for x in ("cats", "flowers")])
-    if is_due("aided_flowers_128"):
-        save("aided_flowers_128", [panel(runs / "aided_flowers_128", "", 2, 6)])

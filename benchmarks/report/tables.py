@@ -188,16 +188,12 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
         [
             Row("ResNet-18", "aided_flowers_seed1", SHORT),
             Row("ResNet-18 with random weights", "aided_flowers_random"),
-            Row("ResNet-50", "aided_flowers_resnet50"),
         ],
     ),
     "aided_copies": (COPIES, [Row(SETS[name], f"aided_{name}_seed1") for name in SMALL_SETS]),
-    "aided_reach": (
-        {"minutes": ("Core-minutes", 1)} | VARIED,
-        [
-            Row("CIFAR-10, aided", "aided_photos"),
-            Row("Flowers at 128 px, aided, 1,500 steps", "aided_flowers_128"),
-        ],
+    "aided_photos": (
+        DISTANCES,
+        [Row("Aided, 2,800 steps", "aided_photos"), Row("`glis.py --quick`, 20,000 steps", "photos_lis1")],
     ),
     "small": (
         DISTANCES,
