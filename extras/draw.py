@@ -42,7 +42,7 @@ class Options:
     out: Path
     """the file to write; for pick, a folder"""
     seed: int | None = None
-    """each seed numbers other pictures; None is the run's own, as with --sample"""
+    """another seed gives a new set of pictures; None is the run's own, as with --sample"""
     stage: int | None = None
     """0 draws from the unmoved noise; None is the last stage"""
     scale: int = 1
