@@ -40,7 +40,10 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 @dataclass
 class Args:
-    """Train G-LIS, or sample from a run. Presets and saved runs change the defaults."""
+    """Train G-LIS, or sample from a run. Presets and saved runs change the defaults.
+
+    The demo on digits has a small network, a schedule of its own and the spread.
+    """
 
     n_lis: int = 3
     """number of LIS modules; 0 is the baseline GAN"""

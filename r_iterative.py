@@ -40,7 +40,10 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 @dataclass
 class Args:
-    """Train R-iterative, or sample from a run. Presets and saved runs change the defaults."""
+    """Train R-iterative, or sample from a run. Presets and saved runs change the defaults.
+
+    The demo on digits has a small network and a schedule of its own.
+    """
 
     n_iterations: int = 3
     """trips through R and G after the first image"""

@@ -42,7 +42,10 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 @dataclass
 class Args:
-    """Train R-separate, or sample from a run. Presets and saved runs change the defaults."""
+    """Train R-separate, or sample from a run. Presets and saved runs change the defaults.
+
+    The demo on digits has a small network, a schedule of its own and augmentation.
+    """
 
     r_steps: int = 2500
     """batches for the reverser, after the GAN's; a longer-trained one changes the images less"""

@@ -31,6 +31,7 @@ class Experiment:
     samples: int | None = None  # how many images are scored; None is the dataset's number
     in_depth: bool = False  # also measure the faces' looks and the moved noise, and draw the worst samples
     copies: bool = False  # also look for copies of the training pictures, by their features
+    repeats: tuple[int, ...] = ()  # also measure the variety of real images among which only this many are distinct
 
     def identity(self) -> dict[str, Any]:
         """What a record must agree with."""
@@ -223,16 +224,25 @@ EXPERIMENTS |= {
 
 AIDED = "extras/glis_aided"
 AIDED_STEPS = 2800
+KEPT = tuple(range(1200, AIDED_STEPS + 1, 400))  # a default run's checkpoints, from when the heads join
 SHORT = 2000  # the comparisons among aided runs stop here
+DCGAN_64 = "--augment --image-size 64 --z-dim 128 --batch-size 16 --n-samples 500"
+DCGAN_64_STEPS = 7400  # these take at least the time of --quick
 for name in SMALL_SETS:
     EXPERIMENTS[f"{name}_64"] = Experiment("glis", name, "--quick", QUICK_STEPS)
     experiment = Experiment(AIDED, name, "--seed 1", AIDED_STEPS, (SHORT, AIDED_STEPS), copies=True)
     EXPERIMENTS[f"aided_{name}_seed1"] = experiment
+    EXPERIMENTS[f"aided_{name}_seed2"] = Experiment(AIDED, name, "--seed 2", AIDED_STEPS, KEPT)
+    flags, scored = f"{DCGAN_64} --lr {DCGAN_BEST[name]}", (DCGAN_64_STEPS // 2, DCGAN_64_STEPS)
+    EXPERIMENTS[f"{name}_64_dcgan"] = Experiment("benchmarks/baselines/dcgan", name, flags, DCGAN_64_STEPS, scored)
 for name in "cats", "flowers":
     EXPERIMENTS[f"aided_{name}_lis0"] = Experiment(AIDED, name, "--n-lis 0", SHORT)
     EXPERIMENTS[f"aided_{name}_lis3"] = Experiment(AIDED, name, "--n-lis 3", SHORT, earlier_stages=(0,))
 EXPERIMENTS |= {
     "aided_flowers_random": Experiment("benchmarks/baselines/random_backbone", "flowers", "", SHORT),
+    "aided_flowers_resnet50": Experiment(AIDED, "flowers", "--backbone resnet50.a1_in1k", SHORT),
+    "aided_flowers_128": Experiment(AIDED, "flowers", "--image-size 128", AIDED_STEPS),
+    "flowers_64_real": Experiment("real", "flowers", "--image-size 64", 0, repeats=(200, 100, 20)),
     "aided_photos": Experiment(AIDED, "photos", "--image-size 32", AIDED_STEPS),
 }
 

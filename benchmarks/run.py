@@ -188,7 +188,7 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
         row["variety"] = variety.measure(pixels, real)
         if dataset == "faces":
             row |= faces.count(pixels)
-        if dataset in SMALL_SETS:
+        if dataset in SMALL_SETS and experiment.script != "real":
             row |= memorisation.compare(pixels, real, args.runs / name / f"nearest_{row['step']}.png")
         if experiment.in_depth:
             row |= looks.measure(pixels)
@@ -196,6 +196,9 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
             row |= moves.measure(at_step(name, row["step"], args), row["stage"])
     if experiment.in_depth and experiment.script == "real":
         rows += [{"step": 0, "stage": LAST} | check for check in looks.checks(pixels)]
+    for distinct in experiment.repeats:
+        measured = variety.measure(variety.repeated(real, distinct), real)
+        rows.append({"step": 0, "stage": LAST, "change": f"{distinct} distinct", "variety": measured})
     return rows
 
 

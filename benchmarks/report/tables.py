@@ -18,7 +18,7 @@ class Row:
     step: int | None = None  # None is the end
     stage: int = LAST
     truncation: float = 1
-    change: str | None = None  # of real faces, to check a statistic
+    change: str | None = None  # of real images, to check a statistic
 
     def scores(self, records: dict[str, Any]) -> list[dict[str, Any]]:
         return [
@@ -195,6 +195,15 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
         DISTANCES,
         [Row("Aided, 2,800 steps", "aided_photos"), Row("`glis.py --quick`, 20,000 steps", "photos_lis1")],
     ),
+    "variety": (
+        {"variety": ("Variety", 2)},
+        [
+            Row("200 other real flowers", "flowers_64_real"),
+            Row("200 real flowers, with noise", "flowers_64_real", change="200 distinct"),
+            Row("100 real flowers twice each, with noise", "flowers_64_real", change="100 distinct"),
+            Row("20 real flowers ten times each, with noise", "flowers_64_real", change="20 distinct"),
+        ],
+    ),
     "small": (
         DISTANCES,
         [
@@ -229,7 +238,7 @@ def score_table(table: str, records: dict[str, Any]) -> list[list[str]]:
         cells = [cell([s[metric] for s in found if metric in s], decimals) for metric, (_, decimals) in columns.items()]
         lines.append([row.label, "" if row.experiment.endswith("_real") else str(len(found)), *cells])
     seeds = {line[1] for line in lines[1:]} - {""}  # if all rows have as many, the page's text gives the number
-    return [[line[0], *line[2:]] for line in lines] if len(seeds) == 1 else lines
+    return [[line[0], *line[2:]] for line in lines] if len(seeds) <= 1 else lines
 
 
 def timing_table(name: str) -> list[list[str]]:

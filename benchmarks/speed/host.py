@@ -103,6 +103,7 @@ def main(args: Args) -> None:
     CppScheduling.MAX_FUSED_KERNEL_ARGS_NUM = -1  # a call per fused loop, as on a GPU; the CPU would join them
     with config.patch({"cpp.enable_kernel_profile": True}):
         report.add("Launches in a step", count_launches(tiny()), decimals=0)
+        report.add("Launches with `--n-lis 0`", count_launches(tiny(n_lis=0)), decimals=0)
         report.add("Launches with `--augment on`", count_launches(tiny(augment="on")), decimals=0)
         report.add("Launches with `--compile`", count_launches(tiny(compile=True)), decimals=0)
     report.close()
