@@ -20,7 +20,7 @@ TRUNCATION = 0.7
 @dataclass
 class Experiment:
     script: str  # "real" trains nothing, and scores a second set of real images
-    dataset: str  # a key of SAMPLES
+    dataset: str  # a key of SAMPLES, or the preset celeba
     flags: str
     steps: int
     scored: tuple[int, ...] | None = None  # the steps at which the last stage is scored; None is the end
@@ -173,6 +173,12 @@ flags = with_spread(EXPERIMENTS["faces80_lis1"].flags)
 EXPERIMENTS["faces80_lis1_spread_doubled"] = large("glis", flags=flags, steps=HALFWAY)
 EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)
 
+# ---- The start of the README's command, at the paper's full size. --keep changes nothing that is learnt. ----
+
+FULL_SIZE = (500, 1000, 1500, 2000)  # the steps that are kept, scored and shown
+flags = f"--n-lis 3 --keep {len(FULL_SIZE)}"
+EXPERIMENTS["celeba"] = Experiment("glis", "celeba", flags, FULL_SIZE[-1], FULL_SIZE, samples=1000)
+
 # ---- An early and a late reverser ----
 
 flags = "--crop 160 --image-size 40 --width 32 --lr 1e-3 --seed 2 --n-lis 0"
@@ -241,7 +247,7 @@ for name in "cats", "flowers":
 EXPERIMENTS |= {
     "aided_flowers_random": Experiment("benchmarks/baselines/random_backbone", "flowers", "", SHORT),
     "aided_flowers_resnet50": Experiment(AIDED, "flowers", "--backbone resnet50.a1_in1k", SHORT),
-    "aided_flowers_128": Experiment(AIDED, "flowers", "--image-size 128", AIDED_STEPS),
+    "aided_flowers_128": Experiment(AIDED, "flowers", "--image-size 128", SHORT),
     "flowers_64_real": Experiment("real", "flowers", "--image-size 64", 0, repeats=(200, 100, 20)),
     "aided_photos": Experiment(AIDED, "photos", "--image-size 32", AIDED_STEPS),
 }
@@ -284,7 +290,7 @@ EXPERIMENTS |= {
 STUDIES = {
     "searches": ("search", "halved"),
     "aided": ("aided",),
-    "paper": ("faces80", "separate"),
+    "paper": ("faces80", "separate", "celeba"),
     "faces": ("faces", "longer", "depths", "uncropped"),
     "digits": ("digits", "demo", "toy"),
     "photos": ("photos",),

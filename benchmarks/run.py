@@ -186,7 +186,7 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
         if experiment.copies and row is rows[-1]:
             row |= memorisation.by_features(pixels, features, real, scorer, args.runs / name / "nearest.png")
         row["variety"] = variety.measure(pixels, real)
-        if dataset == "faces":
+        if dataset in ("faces", "celeba"):
             row |= faces.count(pixels)
         if dataset in SMALL_SETS and experiment.script != "real":
             row |= memorisation.compare(pixels, real, args.runs / name / f"nearest_{row['step']}.png")

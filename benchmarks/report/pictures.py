@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import eval_inception
 import glis
+from benchmarks.experiments import DCGAN_64_STEPS, FULL_SIZE
 from benchmarks.records import record_path
 from benchmarks.report.tables import SETS
 
@@ -36,7 +37,9 @@ PICTURES: dict[str, tuple[int, dict[str, str]]] = {
 
 
 @torch.no_grad()
-def panel(run_dir: Path, title: str, rows: int, columns: int = COLUMNS, stages: bool = False) -> Image.Image:
+def panel(
+    run_dir: Path, title: str, rows: int, columns: int = COLUMNS, stages: bool = False, side: int = SIDE
+) -> Image.Image:
     """The first samples of the last stage; or, with `stages`, a row for each stage."""
     cpu = torch.device("cpu")
     run = eval_inception.Run(str(run_dir), cpu)
@@ -45,10 +48,15 @@ def panel(run_dir: Path, title: str, rows: int, columns: int = COLUMNS, stages: 
         pixels = np.concatenate([run.pixels(z[:columns], stage) for stage in range(rows)])
     else:
         pixels = run.pixels(z, run.last_stage)
+    return titled_grid(pixels, title, rows, side)
+
+
+def titled_grid(pixels: np.ndarray, title: str, rows: int, side: int = SIDE) -> Image.Image:
+    columns = len(pixels) // rows
     grid = Image.fromarray(np.concatenate([np.concatenate(row, axis=1) for row in np.split(pixels, rows)]))
     top = 28 if title else 0
-    picture = Image.new("RGB", (columns * SIDE, top + rows * SIDE), "white")
-    picture.paste(grid.resize((columns * SIDE, rows * SIDE), Image.Resampling.LANCZOS), (0, top))
+    picture = Image.new("RGB", (columns * side, top + rows * side), "white")
+    picture.paste(grid.resize((columns * side, rows * side), Image.Resampling.LANCZOS), (0, top))
     ImageDraw.Draw(picture).text((0, 4), title, "black", ImageFont.load_default(17))
     return picture
 
@@ -78,6 +86,14 @@ def draw(name: str, runs: Path, folder: Path) -> None:
     aided = [f"aided_{collection}_seed1" for collection in SETS]
     if is_due(*aided, *(f"{collection}_64" for collection in SETS)):
         save("aided", beside_quick(runs))
+    if is_due(*(f"{collection}_64_dcgan" for collection in SETS)):
+        files = {title: runs / f"{x}_64_dcgan" / f"{DCGAN_64_STEPS:07d}.npy" for x, title in SETS.items()}
+        save("dcgan_64", [titled_grid(np.load(file)[:COLUMNS], f"{title}: DCGAN", 1) for title, file in files.items()])
+    if is_due("aided_flowers_128"):
+        save("aided_128", [panel(runs / "aided_flowers_128", "", 2, 6, side=128)])
+    if is_due("celeba"):
+        kept = {step: runs / "celeba" / "checkpoints" / f"{step:07d}" for step in FULL_SIZE}
+        save("celeba", [panel(path, f"Step {step:,}", 1, 10, side=80) for step, path in kept.items()])
     if is_due("aided_cats_lis3", "aided_flowers_lis3"):
         title = "Stages 0 to 3, from the top down"
         save("aided_stages", [panel(runs / f"aided_{x}_lis3", title, 4, stages=True) for x in ("cats", "flowers")])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.experiments import DCGAN_BEST, HALFWAY, QUICK_STEPS, SHORT, SMALL_SETS, STOPPED, TRUNCATION
+from benchmarks.experiments import DCGAN_BEST, FULL_SIZE, HALFWAY, QUICK_STEPS, SHORT, SMALL_SETS, STOPPED, TRUNCATION
 from benchmarks.records import LAST, MIXED, read_records
 from benchmarks.speed.timing import as_text, read_figures
 
@@ -79,11 +79,20 @@ SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "headline": (DISTANCES | BROKEN, list(LARGE.values())),
     "paper": (BROKEN | DISTANCES | LOOKS, [*LARGE.values(), *HALFWAY_ROWS, *REPAIRED]),
+    "celeba": (BROKEN | DISTANCES, [Row(f"Step {step:,}", "celeba", step) for step in FULL_SIZE]),
     "stages": (
         BROKEN | DISTANCES | MOVES,
         [Row(label, "faces80_lis3", stage=stage) for label, stage in STAGES.items()],
     ),
     "trips": (BROKEN | DISTANCES, [Row(label, "faces80_iterative", stage=stage) for label, stage in STAGES.items()]),
+    "reversers": (
+        DISTANCES,
+        [
+            Row("No repair", "separate_gan"),
+            Row("R after 2,500 steps", "separate"),
+            Row("After 50,000", "separate_long"),
+        ],
+    ),
     "toy": (
         {"broken": ("Errors, %", 1), "rarest": ("Rarest cluster, %", 1)},
         [

@@ -34,7 +34,7 @@ class Args:
 def seconds_per_step(
     args: glis_aided.Args, others: dict[str, Callable[[int], None]], rounds: int
 ) -> dict[str, np.ndarray]:
-    """The aided model's step is the body of its loop. So the loop runs, and the others take their turns between steps."""
+    """The aided step is the body of `train`'s loop. So that loop runs, and the others take their turns in between."""
     first_steps = {"D alone": 1, "with the heads": args.aid_after + 1} | dict.fromkeys(others, 1)
     seconds: dict[str, list[float]] = {name: [] for name in first_steps}
 
