@@ -175,7 +175,7 @@ EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", 
 
 # ---- The start of the README's command, at the paper's full size. --keep changes nothing that is learnt. ----
 
-FULL_SIZE = (500, 1000, 1500, 2000)  # the steps that are kept, scored and shown
+FULL_SIZE = (500, 1000, 1500)  # the steps that are kept, scored and shown
 flags = f"--n-lis 3 --keep {len(FULL_SIZE)}"
 EXPERIMENTS["celeba"] = Experiment("glis", "celeba", flags, FULL_SIZE[-1], FULL_SIZE, samples=1000)
 

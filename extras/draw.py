@@ -40,7 +40,7 @@ class Options:
     run: Positional[str]
     """a run folder of any variant, or a kept checkpoint"""
     out: Path
-    """the file to write; for pick, a folder"""
+    """the file to write; pick and vary also take a folder, which gets a file for each picture"""
     seed: int | None = None
     """another seed gives a new set of pictures; None is the run's own, as with --sample"""
     stage: int | None = None
@@ -111,16 +111,14 @@ class Sheet(Options):
 
 @dataclass(kw_only=True)
 class Pick(Options):
-    """Write each picture to a PNG of its own."""
+    """Write each picture to a file of its own."""
 
     numbers: Positional[tuple[int, ...]]
     """the pictures, as `sheet` numbers them"""
 
     def make(self) -> None:
-        require(not self.out.expanduser().is_file(), f"--out {self.out} is a file; name a folder")
-        paths = [self.out / f"{n:06d}.png" for n in self.numbers]
-        for path in paths:
-            check_file(path, STILLS, self.force)
+        paths = files_to_write(self, [f"{n:06d}.png" for n in self.numbers])
+        require(len(self.numbers) <= len(paths), f"--out {self.out} holds only one picture; name a folder")
         run = Run(self)
         for path, picture in zip(paths, run.draw(run.noise(self.numbers), run.stage), strict=True):
             write(path, picture)
@@ -128,7 +126,7 @@ class Pick(Options):
 
 @dataclass(kw_only=True)
 class Vary(Options):
-    """Show a picture, and then relatives of it."""
+    """Show a picture and its relatives on a sheet, or write them to a folder."""
 
     number: Positional[int]
     """the picture, as `sheet` numbers it"""
@@ -138,16 +136,19 @@ class Vary(Options):
     """how many relatives"""
 
     def make(self) -> None:
-        check_file(self.out, STILLS, self.force)
         require(0 <= self.strength <= 1, f"--strength must be from 0 to 1, not {self.strength}")
         require(1 <= self.count <= 1024, f"--count must be from 1 to 1024, not {self.count}")
+        paths = files_to_write(self, [f"{self.number:06d}_{k}.png" for k in range(1 + self.count)])
         run = Run(self)
         z = run.noise([self.number])
         rng = np.random.default_rng([run.seed, 2, self.number])
         fresh = torch.from_numpy(run.trainer.noise_prior(rng, self.count, z.shape[1])).to(z)
         relatives = math.sqrt(1 - self.strength**2) * z + self.strength * fresh  # the variance stays 1
         pictures = run.draw(torch.cat([z, relatives]), run.stage)
-        write(self.out, grid(pictures, [str(self.number)] + [""] * self.count))
+        if paths == [self.out]:
+            pictures = [grid(pictures, [f"{self.number}_{k}" for k in range(1 + self.count)])]
+        for path, picture in zip(paths, pictures, strict=True):
+            write(path, picture)
 
 
 @dataclass(kw_only=True)
@@ -202,6 +203,19 @@ def grid(pictures: list[Image.Image], labels: list[str]) -> Image.Image:
         canvas.paste(picture, (x, y))
         ImageDraw.Draw(canvas).text((x, y + picture.height), label, "black", font)
     return canvas
+
+
+def files_to_write(options: Options, names: list[str]) -> list[Path]:
+    """--out itself if it is named like a picture, and otherwise these names inside it."""
+    out = options.out
+    if out.suffix.lower() in Image.registered_extensions() and not out.expanduser().is_dir():
+        paths = [out]
+    else:
+        require(not out.expanduser().is_file(), f"--out {out} is a file; name a folder")
+        paths = [out / name for name in names]
+    for path in paths:
+        check_file(path, STILLS, options.force)
+    return paths
 
 
 def check_file(path: Path, suffixes: tuple[str, ...], force: bool) -> None:

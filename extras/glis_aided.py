@@ -61,7 +61,7 @@ class Args:
     run_dir: str | None = None  # folder of the run, which continues if it holds a checkpoint
     init_from: str | None = None  # start a new run from the G of this run
     save_every: int = 200  # steps between checkpoints, each with a progress picture
-    keep: int = 7  # earlier checkpoints to keep, spread evenly over the run
+    keep: int = 7  # checkpoints to keep, spread evenly over the run
 
 
 # ---- G-LIS, as in glis.py ----
@@ -686,8 +686,8 @@ def draw_digit(index: int) -> Image.Image:
 
 def show_real(folder: str, data: Tensor, flip: bool) -> None:
     """Write up to 64 of the training images, and warn if there is nothing on them."""
-    stride = 1 + len(data) // 64
-    images = data[::stride] / 255
+    count = min(len(data), 64)
+    images = data[torch.arange(count) * len(data) // count] / 255  # evenly spaced
     contrast = (images.amax((1, 2, 3)) - images.amin((1, 2, 3))).median()
     is_white = images.mean() > 0.9  # thin lines on white have little contrast, but are not blank
     if is_white and contrast < 0.02:

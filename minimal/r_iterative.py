@@ -508,8 +508,8 @@ def new_folder(args: Args) -> str:
 
 def show_real(folder: str, data: Tensor, flip: bool) -> None:
     """Write up to 64 of the training images, and warn if there is nothing on them."""
-    stride = 1 + len(data) // 64
-    images = data[::stride] / 255
+    count = min(len(data), 64)
+    images = data[torch.arange(count) * len(data) // count] / 255  # evenly spaced
     contrast = (images.amax((1, 2, 3)) - images.amin((1, 2, 3))).median()
     is_white = images.mean() > 0.9  # thin lines on white have little contrast, but are not blank
     if is_white and contrast < 0.02:

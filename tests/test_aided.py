@@ -19,6 +19,7 @@ from timm import create_model
 import eval_inception
 import glis
 import r_separate
+from benchmarks.speed import aided as speed
 from extras import draw
 from extras import glis_aided as aided
 
@@ -236,3 +237,20 @@ def test_a_gpu_gets_bf16_if_it_has_it_and_no_step_waits(bf16, monkeypatch):
         train("--device auto --precision auto", steps=3)
     assert counts[0] == counts[-1]
     assert {calls[-1][1].dtype for calls in convolutions} == {torch.bfloat16 if bf16 else torch.float32}
+
+
+@pytest.mark.parametrize("count", [64, 65, 1360])
+def test_real_png_is_full_and_spans_the_collection(count):
+    images = torch.linspace(100, 250, count).byte().view(-1, 1, 1, 1).expand(-1, 3, 4, 4)
+    aided.show_real(".", images, flip=False)
+    cells = np.array(Image.open("real.png"))[3::6, 3::6, 0].flatten()
+    assert len(cells) == 64 and cells[0] == 100 and cells[-1] > 245 and np.all(np.diff(cells.astype(int)) > 0)
+
+
+def test_the_timing_takes_turns_between_the_steps_of_the_real_loop(monkeypatch):
+    monkeypatch.setattr(speed, "STEPS", 2)
+    draws, turns = spy(monkeypatch, aided, "update_average"), []
+    args = aided.Args(image_size=(32, 32), z_dim=8, width=4, batch_size=4, device="cpu")
+    seconds = speed.seconds_per_step(args, {"rival": lambda step: turns.append(len(draws))}, rounds=1)
+    assert [call[-1] for call in draws] == [1, 2, 1201, 1202] * 2 and turns == [4, 4, 8, 8]
+    assert [len(times) for times in seconds.values()] == [1, 1, 1] and not Path("runs").exists()

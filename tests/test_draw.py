@@ -69,6 +69,23 @@ def test_relatives_are_ordinary_noise_that_is_as_close_as_asked(run, strength, c
     assert relatives.std(0).mean() == pytest.approx(strength, abs=0.05)
 
 
+def test_one_picture_goes_to_the_file_that_is_named(run):
+    draw.main("pick run 2 --out favourite.PNG".split())
+    np.testing.assert_allclose(pixels("favourite.PNG"), picture(2), atol=1)
+    Path("folder.png").mkdir()
+    draw.main("pick run 2 --out folder.png".split())
+    assert np.array_equal(pixels("folder.png/000002.png"), pixels("favourite.PNG"))
+
+
+def test_a_folder_gets_each_relative_under_the_label_that_it_has_on_the_sheet(run, monkeypatch):
+    texts = spy(monkeypatch, draw.ImageDraw.ImageDraw, "text")
+    for out in "vary.png", "relatives":
+        draw.main(f"vary run 17 --strength 0.9 --count 3 --out {out}".split())
+    assert [text[2] for text in texts] == ["17_0", "17_1", "17_2", "17_3"]
+    for _, (x, y), label, *_ in texts:
+        assert np.array_equal(pixels("vary.png")[y - 16 : y, x : x + 16], pixels(f"relatives/0000{label}.png"))
+
+
 def test_a_walk_is_a_loop_through_its_pictures_with_no_jump(run, monkeypatch):
     drawn = spy(monkeypatch, draw.Run, "draw")
     draw.main("walk run 3 17 42 --frames 31 --out walk.webp".split())
@@ -92,7 +109,9 @@ def test_a_walk_shows_stage_0_beside_the_last(run):
     [
         ("sheet run --out a.png", "a.png"),
         ("pick run 1 2 --out .", "000002.png"),
+        ("pick run 1 --out a.png", "a.png"),
         ("vary run 1 --out a.jpg", "a.jpg"),
+        ("vary run 1 --out .", "000001_2.png"),
         ("walk run 1 2 --frames 2 --out a.gif", "a.gif"),
     ],
 )
@@ -110,6 +129,8 @@ def test_no_file_is_replaced_without_force(run, command, taken):
         ("pick run -1 --out out", "numbers, from 0"),
         ("pick run --out out", "numbers, from 0"),
         ("pick run 1 --out tiny.npy", "name a folder"),
+        ("pick run 1 2 --out out.png", "only one picture"),
+        ("pick run 1 --out out.gif", "must end in .png"),
         ("pick run 1 --stage 4 --out out", "stages 0 to 3"),
         ("pick run 1 --stage -1 --out out", "stages 0 to 3"),
         ("pick run 1 --scale 0 --out out", "--scale"),
