@@ -175,7 +175,7 @@ EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", 
 
 # ---- The start of the README's command, at the paper's full size. --keep changes nothing that is learnt. ----
 
-FULL_SIZE = (500, 1000, 1500)  # the steps that are kept, scored and shown
+FULL_SIZE = (500, 1000)  # the steps that are kept, scored and shown
 flags = f"--n-lis 3 --keep {len(FULL_SIZE)}"
 EXPERIMENTS["celeba"] = Experiment("glis", "celeba", flags, FULL_SIZE[-1], FULL_SIZE, samples=1000)
 
@@ -234,20 +234,22 @@ KEPT = tuple(range(1200, AIDED_STEPS + 1, 400))  # a default run's checkpoints, 
 SHORT = 2000  # the comparisons among aided runs stop here
 DCGAN_64 = "--augment --image-size 64 --z-dim 128 --batch-size 16 --n-samples 500"
 DCGAN_64_STEPS = 7400  # these take at least the time of --quick
+DCGAN_64_RATE = "3e-4"  # better than the higher rates that are best at 32 px
 for name in SMALL_SETS:
     EXPERIMENTS[f"{name}_64"] = Experiment("glis", name, "--quick", QUICK_STEPS)
     experiment = Experiment(AIDED, name, "--seed 1", AIDED_STEPS, (SHORT, AIDED_STEPS), copies=True)
     EXPERIMENTS[f"aided_{name}_seed1"] = experiment
     EXPERIMENTS[f"aided_{name}_seed2"] = Experiment(AIDED, name, "--seed 2", AIDED_STEPS, KEPT)
-    flags, scored = f"{DCGAN_64} --lr {DCGAN_BEST[name]}", (DCGAN_64_STEPS // 2, DCGAN_64_STEPS)
-    EXPERIMENTS[f"{name}_64_dcgan"] = Experiment("benchmarks/baselines/dcgan", name, flags, DCGAN_64_STEPS, scored)
+    for rate in DCGAN_BEST[name], DCGAN_64_RATE:
+        flags = f"{DCGAN_64} --lr {rate}"
+        EXPERIMENTS[f"{name}_64_dcgan_{rate}"] = Experiment("benchmarks/baselines/dcgan", name, flags, DCGAN_64_STEPS)
 for name in "cats", "flowers":
     EXPERIMENTS[f"aided_{name}_lis0"] = Experiment(AIDED, name, "--n-lis 0", SHORT)
     EXPERIMENTS[f"aided_{name}_lis3"] = Experiment(AIDED, name, "--n-lis 3", SHORT, earlier_stages=(0,))
 EXPERIMENTS |= {
     "aided_flowers_random": Experiment("benchmarks/baselines/random_backbone", "flowers", "", SHORT),
     "aided_flowers_resnet50": Experiment(AIDED, "flowers", "--backbone resnet50.a1_in1k", SHORT),
-    "aided_flowers_128": Experiment(AIDED, "flowers", "--image-size 128", SHORT),
+    "aided_flowers_128": Experiment(AIDED, "flowers", "--image-size 128", 1600),
     "flowers_64_real": Experiment("real", "flowers", "--image-size 64", 0, repeats=(200, 100, 20)),
     "aided_photos": Experiment(AIDED, "photos", "--image-size 32", AIDED_STEPS),
 }

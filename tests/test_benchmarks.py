@@ -15,7 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import glis
 from benchmarks import records
 from benchmarks.baselines import dcgan, mapping, plain_steps, toy
-from benchmarks.experiments import DCGAN_BEST, DCGAN_RATES, RATE, SEARCHED
+from benchmarks.experiments import DCGAN_64_RATE, DCGAN_BEST, DCGAN_RATES, RATE, SEARCHED
 from benchmarks.measures import digits, faces, memorisation, variety
 from benchmarks.report import tables
 from benchmarks.speed import host, step, timing
@@ -81,6 +81,8 @@ def test_a_small_collections_dcgan_is_shown_at_its_best_rate(name):
     found, rates = records.read_records(), DCGAN_RATES[name]
     best = min(rates, key=lambda rate: found[f"{name}_dcgan_{rate}"]["rows"][0]["frechet_distance"])
     assert DCGAN_BEST[name] == best and best in rates[1:-1]
+    shown, other = (found[f"{name}_64_dcgan_{rate}"]["rows"][-1] for rate in (DCGAN_64_RATE, best))
+    assert shown["frechet_distance"] <= other["frechet_distance"]
 
 
 def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):

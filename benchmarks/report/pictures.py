@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import eval_inception
 import glis
-from benchmarks.experiments import DCGAN_64_STEPS, FULL_SIZE
+from benchmarks.experiments import FULL_SIZE
 from benchmarks.records import record_path
 from benchmarks.report.tables import SETS
 
@@ -31,7 +31,6 @@ PICTURES: dict[str, tuple[int, dict[str, str]]] = {
     "photos": (2, {"photos_lis0_seed1": "Plain GAN", "photos_lis1_seed1": "G-LIS, one module"}),
     "aided_random": (2, {"aided_flowers_random": ""}),
     "aided_photos": (2, {"aided_photos": ""}),
-    "flowers_on": (3, {"flowers_on": ""}),
     "digits_seed1": (3, {"demo_glis_seed1": ""}),
 }
 
@@ -48,11 +47,6 @@ def panel(
         pixels = np.concatenate([run.pixels(z[:columns], stage) for stage in range(rows)])
     else:
         pixels = run.pixels(z, run.last_stage)
-    return titled_grid(pixels, title, rows, side)
-
-
-def titled_grid(pixels: np.ndarray, title: str, rows: int, side: int = SIDE) -> Image.Image:
-    columns = len(pixels) // rows
     grid = Image.fromarray(np.concatenate([np.concatenate(row, axis=1) for row in np.split(pixels, rows)]))
     top = 28 if title else 0
     picture = Image.new("RGB", (columns * side, top + rows * side), "white")
@@ -86,14 +80,14 @@ def draw(name: str, runs: Path, folder: Path) -> None:
     aided = [f"aided_{collection}_seed1" for collection in SETS]
     if is_due(*aided, *(f"{collection}_64" for collection in SETS)):
         save("aided", beside_quick(runs))
-    if is_due(*(f"{collection}_64_dcgan" for collection in SETS)):
-        files = {title: runs / f"{x}_64_dcgan" / f"{DCGAN_64_STEPS:07d}.npy" for x, title in SETS.items()}
-        save("dcgan_64", [titled_grid(np.load(file)[:COLUMNS], f"{title}: DCGAN", 1) for title, file in files.items()])
     if is_due("aided_flowers_128"):
         save("aided_128", [panel(runs / "aided_flowers_128", "", 2, 6, side=128)])
     if is_due("celeba"):
+        *earlier, last = FULL_SIZE
         kept = {step: runs / "celeba" / "checkpoints" / f"{step:07d}" for step in FULL_SIZE}
-        save("celeba", [panel(path, f"Step {step:,}", 1, 10, side=80) for step, path in kept.items()])
+        panels = [panel(kept[step], f"Step {step:,}", 1, 8, side=80) for step in earlier]
+        title = f"Step {last:,}: stages 0 to 3, from the top down"
+        save("celeba", [*panels, panel(kept[last], title, 4, 8, stages=True, side=80)])
     if is_due("aided_cats_lis3", "aided_flowers_lis3"):
         title = "Stages 0 to 3, from the top down"
         save("aided_stages", [panel(runs / f"aided_{x}_lis3", title, 4, stages=True) for x in ("cats", "flowers")])

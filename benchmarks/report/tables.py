@@ -6,7 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.experiments import DCGAN_BEST, FULL_SIZE, HALFWAY, QUICK_STEPS, SHORT, SMALL_SETS, STOPPED, TRUNCATION
+from benchmarks.experiments import (
+    DCGAN_64_RATE,
+    DCGAN_BEST,
+    FULL_SIZE,
+    HALFWAY,
+    KEPT,
+    QUICK_STEPS,
+    SHORT,
+    SMALL_SETS,
+    STOPPED,
+    TRUNCATION,
+)
 from benchmarks.records import LAST, MIXED, read_records
 from benchmarks.speed.timing import as_text, read_figures
 
@@ -22,7 +33,7 @@ class Row:
 
     def scores(self, records: dict[str, Any]) -> list[dict[str, Any]]:
         return [
-            row | ({"minutes": record["core_seconds"] / 60} if record.get("core_seconds") else {})
+            row
             for name, record in records.items()
             for row in record["rows"]
             if self.experiment in (name, re.sub(r"_seed\d$", "", name))
@@ -172,11 +183,29 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
         ],
     ),
     "aided": (
-        {"minutes": ("Core-minutes", 1)} | VARIED,
+        VARIED,
         [
             row
             for name in SMALL_SETS
-            for row in [Row(f"**{SETS[name]}**, `--quick`", f"{name}_64"), Row("Aided", f"aided_{name}")]
+            for row in [
+                Row(f"**{SETS[name]}**, aided", f"aided_{name}"),
+                Row("`--quick`", f"{name}_64"),
+                Row("DCGAN", f"{name}_64_dcgan_{DCGAN_64_RATE}"),
+            ]
+        ],
+    ),
+    "aided_early": (
+        DISTANCES,
+        [
+            row
+            for name in SMALL_SETS
+            for row in [
+                *[
+                    Row(f"**{SETS[name]}**, DCGAN at {rate}", f"{name}_64_dcgan_{rate}")
+                    for rate in dict.fromkeys([DCGAN_BEST[name], DCGAN_64_RATE])
+                ],
+                *[Row(f"Aided, step {step:,}", f"aided_{name}_seed2", step) for step in KEPT[:2]],
+            ]
         ],
     ),
     "aided_modules": (
@@ -188,7 +217,7 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
                 Row(f"**{SETS[name]}**, no module", f"aided_{name}_lis0"),
                 Row("One module", f"aided_{name}_seed1", SHORT),
                 Row("Three modules", f"aided_{name}_lis3"),
-                Row("Their stage 0", f"aided_{name}_lis3", stage=0),
+                Row("Three modules, stage 0", f"aided_{name}_lis3", stage=0),
             ]
         ],
     ),
@@ -196,10 +225,12 @@ TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
         VARIED,
         [
             Row("ResNet-18", "aided_flowers_seed1", SHORT),
+            Row("ResNet-50", "aided_flowers_resnet50"),
             Row("ResNet-18 with random weights", "aided_flowers_random"),
         ],
     ),
     "aided_copies": (COPIES, [Row(SETS[name], f"aided_{name}_seed1") for name in SMALL_SETS]),
+    "aided_128": (VARIED, [Row("Flowers at 128 px, 1,600 steps", "aided_flowers_128")]),
     "aided_photos": (
         DISTANCES,
         [Row("Aided, 2,800 steps", "aided_photos"), Row("`glis.py --quick`, 20,000 steps", "photos_lis1")],

@@ -25,7 +25,7 @@ from extras import glis_aided
 
 @dataclass
 class Args:
-    rounds: int = 12
+    rounds: int = 8
     """timings of each contender"""
     record: bool = False
     """keep the figures for the manual"""
