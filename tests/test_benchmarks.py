@@ -58,6 +58,15 @@ def test_a_face_is_broken_if_the_detector_finds_none():
     assert faces.count(upright)["broken"] < 20 and faces.count(upright[:, ::-1])["broken"] > 80
 
 
+def test_the_exercises_command_counts_a_runs_broken_faces(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="has no samples.npy"):
+        faces.main(tmp_path)
+    face = np.array(Image.open(ROOT / "docs" / "images" / "faces_spread.jpg"))[:64, :64]
+    np.save(tmp_path / "samples.npy", np.stack([face, face, face, np.zeros_like(face)]))
+    faces.main(tmp_path)
+    assert capsys.readouterr().out == "no face found: 25.0 %\n"
+
+
 def test_a_row_averages_its_own_seeds_at_its_own_step_stage_and_truncation():
     def record(*values):
         kinds = [{}, {"step": 5}, {"stage": 0}, {"truncation": 0.7}]

@@ -1,12 +1,15 @@
 """Count broken faces: those in which OpenCV's frontal-face detector finds none.
 
 It also misses real profiles, and it passes a blurred average face. So read it beside the distances and the coverage.
+
+python -m benchmarks.measures.faces runs/NAME   # count the samples of a minimal script's run
 """
 
 from pathlib import Path
 
 import cv2
 import numpy as np
+import tyro
 from PIL import Image
 
 SIDE = 80  # each image is enlarged to this, and a face must fill half of it
@@ -22,3 +25,15 @@ def count(pixels: np.ndarray) -> dict[str, float]:
         found = detector.detectMultiScale(grey, scaleFactor=1.1, minNeighbors=3, minSize=(SIDE // 2, SIDE // 2))
         missed += len(found) == 0
     return {"broken": 100 * missed / len(pixels)}
+
+
+def main(run: Path, /) -> None:
+    """Count the broken faces in the samples.npy of a minimal script's run."""
+    samples = run / "samples.npy"
+    if not samples.exists():
+        raise SystemExit(f"error: {run} has no samples.npy; a minimal script writes it at its end")
+    print(f"no face found: {count(np.load(samples))['broken']:.1f} %")
+
+
+if __name__ == "__main__":
+    tyro.cli(main)
