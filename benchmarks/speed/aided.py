@@ -69,10 +69,10 @@ def main(args: Args) -> None:
     step = seconds_per_step(aided, others, args.rounds)
     quick = QUICK_STEPS * step["quick"]
     report.add("The whole training of `--quick`, on one core", quick / 60, "min", 1)
-    report.add(f"The DCGAN's {DCGAN_64_STEPS:,} steps, over that", DCGAN_64_STEPS * step["dcgan"] / quick)
+    report.add(f"The DCGAN's {DCGAN_64_STEPS:,} steps, as a share of that", DCGAN_64_STEPS * step["dcgan"] / quick)
     for steps in range(aided.aid_after, aided.steps + 1, 400):
         total = aided.aid_after * step["D alone"] + (steps - aided.aid_after) * step["with the heads"]
-        report.add(f"The aided model's {steps:,} steps, over that", total / quick)
+        report.add(f"The aided model's {steps:,} steps, as a share of that", total / quick)
     report.close()
 
 

@@ -90,13 +90,13 @@ def main(args: Args) -> None:
     report = Report("host", args)
     t = seconds_per_step({mode: glis_step(64, augment=mode, **glis.QUICK) for mode in ("on", "off")}, args.rounds)
     report.add("An augmented `--quick` step, on all cores", 1000 * t["on"], "ms", 0)
-    report.add("Its time over one with `--augment off`", t["on"] / t["off"])
+    report.add("Its time, divided by that with `--augment off`", t["on"] / t["off"])
 
     torch.set_num_threads(1)
     tiny = partial(glis_step, 64, batch_size=1, **TINY)
     t = seconds_per_step({"eager": tiny(), "compiled": tiny(compile=True)}, args.rounds)
     report.add("The tiny step", 1000 * t["eager"], "ms", 1)
-    report.add("With `--compile`, its time over that", t["compiled"] / t["eager"])
+    report.add("With `--compile`, as a share of that time", t["compiled"] / t["eager"])
 
     torch.compiler.reset()
     tiny = partial(glis_step, 64, foreach=True, batch_size=2, **TINY)  # one image would need no sums over the batch
