@@ -727,7 +727,9 @@ class Logbook:
                     stack.callback(signal.signal, number, previous or signal.SIG_DFL)
             precision = "bf16" if self.parts["generator"].decoder.dtype == torch.bfloat16 else "fp32"
             print(f"G-LIS aided by {self.args.backbone}, on {self.data.device} in {precision}, from step {self.step}")
-            if not self.resumed:
+            if self.resumed:
+                print(f"Continuing with {len(self.data)} images from {self.args.dataset}")
+            else:
                 self.save()  # from here on, --run-dir alone knows the settings
             if self.step < self.args.steps:
                 self.take_up()

@@ -115,6 +115,14 @@ def test_the_released_checkpoint_draws_the_same_images_and_continues():
     assert checkpoint()["step"] == 5
 
 
+def test_a_continued_run_counts_the_pictures_added_in_a_subfolder(capsys):
+    train(steps=2)
+    Path("photos/june").mkdir()
+    Image.fromarray(np.load("tiny.npy")[12]).save("photos/june/new.png")
+    aided.main("--run-dir run --steps 3".split())
+    assert "Continuing with 13 images from " in capsys.readouterr().out
+
+
 def test_the_wrong_script_names_the_right_one(script):
     train()
     train_top_level(script, run_dir="other")
