@@ -173,11 +173,12 @@ flags = with_spread(EXPERIMENTS["faces80_lis1"].flags)
 EXPERIMENTS["faces80_lis1_spread_doubled"] = large("glis", flags=flags, steps=HALFWAY)
 EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", steps=0)
 
-# ---- The start of the README's command, at the paper's full size. --keep changes nothing that is learnt. ----
+# ---- The README's command at the paper's full size, cut short. --keep changes nothing that is learnt. ----
 
-FULL_SIZE = (500, 1000)  # the steps that are kept, scored and shown
-flags = f"--n-lis 3 --keep {len(FULL_SIZE)}"
-EXPERIMENTS["celeba"] = Experiment("glis", "celeba", flags, FULL_SIZE[-1], FULL_SIZE, samples=1000)
+FULL_SIZE = (500, 1000, 2000, 3000)  # the steps that are scored
+flags = f"--n-lis 3 --keep {FULL_SIZE[-1] // FULL_SIZE[0]}"
+experiment = Experiment("glis", "celeba", flags, FULL_SIZE[-1], FULL_SIZE, samples=1000)
+EXPERIMENTS["celeba"] = experiment
 
 # ---- An early and a late reverser ----
 

@@ -72,7 +72,9 @@ def draw(name: str, runs: Path, folder: Path) -> None:
         return name in names and all((runs / other).exists() and record_path(other).exists() for other in names)
 
     def save(picture: str, panels: list[Any]) -> None:
-        Image.fromarray(np.concatenate(panels)).save(folder / f"{picture}.jpg", quality=92, subsampling=0)
+        Image.fromarray(np.concatenate(panels)).save(
+            folder / f"{picture}.jpg", quality=92, subsampling=0, progressive=True
+        )
 
     for picture, (rows, titles) in PICTURES.items():
         if is_due(*titles):
