@@ -85,7 +85,7 @@ def draw(name: str, runs: Path, folder: Path) -> None:
     if is_due("aided_flowers_128"):
         save("aided_128", [panel(runs / "aided_flowers_128", "", 2, 6, side=128)])
     if is_due("celeba"):
-        *earlier, last = FULL_SIZE
+        earlier, last = (1000, 2000, 3000, 5000), FULL_SIZE[-1]
         kept = {step: runs / "celeba" / "checkpoints" / f"{step:07d}" for step in FULL_SIZE}
         panels = [panel(kept[step], f"Step {step:,}", 1, 8, side=80) for step in earlier]
         title = f"Step {last:,}: stages 0 to 3, from the top down"
