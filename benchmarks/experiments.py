@@ -175,10 +175,10 @@ EXPERIMENTS["faces80_real"] = large("real", flags="--image-size 80 --crop 160", 
 
 # ---- The README's command at the paper's full size, cut short. --keep changes nothing that is learnt. ----
 
-FULL_SIZE = (500, 1000, 2000, 3000, 5000, 7000)  # the steps that are scored
+FULL_SIZE = (500, 1000, 2000, 3000, 5000, 7000, 10_000)  # the steps that are scored
 flags = f"--n-lis 3 --keep {FULL_SIZE[-1] // FULL_SIZE[0]}"
 experiment = Experiment("glis", "celeba", flags, FULL_SIZE[-1], FULL_SIZE, samples=1000)
-EXPERIMENTS["celeba"] = experiment
+EXPERIMENTS["celeba"] = replace(experiment, earlier_stages=(0, 1, 2))
 
 # ---- An early and a late reverser ----
 

@@ -90,7 +90,13 @@ SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
     "headline": (DISTANCES | BROKEN, list(LARGE.values())),
     "paper": (BROKEN | DISTANCES | LOOKS, [*LARGE.values(), *HALFWAY_ROWS, *REPAIRED]),
-    "celeba": (BROKEN | DISTANCES, [Row(f"Step {step:,}", "celeba", step) for step in FULL_SIZE]),
+    "celeba": (
+        BROKEN | DISTANCES,
+        [
+            *(Row(f"Step {step:,}", "celeba", step) for step in FULL_SIZE),
+            *(Row(f"Step {FULL_SIZE[-1]:,}, stage {stage}", "celeba", stage=stage) for stage in (0, 1, 2)),
+        ],
+    ),
     "stages": (
         BROKEN | DISTANCES | MOVES,
         [Row(label, "faces80_lis3", stage=stage) for label, stage in STAGES.items()],
