@@ -1,7 +1,7 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "timm>=1.0"]
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "timm>=1.0.16"]
 # ///
 """G-LIS aided by a pretrained network: sharp pictures from a small folder.
 
@@ -19,60 +19,99 @@ heads make the pictures sharp, and the paper's D, which sees the pixels, keeps t
     python glis_aided.py --run-dir runs/NAME --steps 6000  # continue or extend a run
     python glis_aided.py --init-from runs/OTHER            # start from the G of another run
 
-In order: the settings, G-LIS, the backbone and its heads, and `train`. You may stop at the
-divider after it. glis.py --sample, eval_inception.py and extras/draw.py open the runs.
+The method comes first. Then: an ordinary GAN, the run, sampling, data, devices, the command line.
 """
 
 from __future__ import annotations
 
+import copy
+import gzip
+import hashlib
+import io
+import json
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import tarfile
+import tempfile
+import threading
+import time
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from errno import ENOENT
+from functools import partial
+from itertools import pairwise
+from multiprocessing.pool import ThreadPool
+from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
+import numpy as np
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
+import torchvision
+import tyro
+from filelock import FileLock
+from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils.tensorboard import SummaryWriter
 
 
 @dataclass
 class Args:
     """Train G-LIS with a pretrained network's aid. A saved run changes the defaults."""
 
-    dataset: str = ""  # a folder or zip of pictures
-    steps: int = 2800  # batches to train on; raise it to extend a finished run
-    image_size: tuple[int, ...] = (64,)  # side of the images, from 32 to 256
-    crop: int | None = None  # side of the centre crop, before resizing; None is the largest
-    flip: bool = True  # mirror real images at random
-    backbone: str = "resnet18.a1_in1k"  # a pretrained convolutional network of timm
+    backbone: str = "resnet18.a1_in1k"  # a convolutional network of timm, by its name or folder
     aid_weight: float = 0.25  # of the heads in G's loss; more is sharper and less varied
     aid_after: int = 1200  # steps in which D trains G alone
-    n_lis: int = 1  # number of LIS modules
+    n_lis: int = 1  # LIS modules
     lambda_r: float = 0.9  # the similarity constraint of module m (from 1) weighs lambda_r^m
+    steps: int = 2800  # raise it to extend a finished run
+    backbone_checksum: tyro.conf.Suppress[str] = ""  # no flag: it recognises a moved backbone
+
+    dataset: str = ""  # a folder, archive or array file, or the preset digits or celeba
+    data_dir: str = "data"  # for downloads and decoded images
+    image_size: tuple[int, ...] = (64,)  # height and, if it differs, width; from 32 to 256
+    crop: int | None = None  # side of the centre crop; None is the largest that fits
+    flip: bool = True  # mirror real images at random
+
     z_dim: int = 128  # components of a noise vector
     width: int = 32  # filters in D's first layer and before G's last
-    batch_size: int = 16  # images per batch
-    lr: float = 1e-3  # learning rate, of which G gets half
-    ema: float = 0.999  # decay of the weight average behind every picture
+    batch_size: int = 16  # over all processes together
+    lr: float = 1e-3  # of D and the heads; G gets half
+    ema: float = 0.999  # pictures come from a running average of the weights, with this decay
     seed: int = 1  # of the weights, the batches and the samples
-    device: str = "auto"  # cpu, cuda, cuda:1, mps, ...; auto is CUDA, else MPS, else the CPU
-    precision: Literal["auto", "fp32", "bf16"] = "auto"  # auto is bf16 where the hardware has it
-    run_dir: str | None = None  # folder of the run, which continues if it holds a checkpoint
-    init_from: str | None = None  # start a new run from the G of this run
+
+    device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
+    precision: Literal["auto", "fp32", "bf16"] = "auto"  # of G's and D's convolutions
+    compile: bool = False  # train with torch.compile
+
+    run_dir: str | None = None  # continued if it holds a checkpoint; None is a new one in runs/
+    init_from: str | None = None  # start a new run from this run's weights and settings
+    sample: int | None = None  # do not train: write the run's figures and this many images
+    log_every: int = 25  # steps between points on the curves
     save_every: int = 200  # steps between checkpoints, each with a progress picture
     keep: int = 7  # checkpoints to keep, spread evenly over the run
 
 
-# ---- G-LIS, as in glis.py ----
+# ---- The method ----
 
 
 class LIS(nn.Module):
-    """A "learned input space" module: z -> z'. A new one is the identity."""
+    """A "learned input space" module: z -> z + a small shift. A new one is the identity."""
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
-        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))  # linear, leaky ReLU
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)
         nn.init.zeros_(self.shift.bias)
@@ -83,7 +122,7 @@ class LIS(nn.Module):
 
 
 class Generator(nn.Module):
-    """G: a decoder behind n_lis LIS modules, which only G-LIS trains. With none, a plain GAN's."""
+    """G: n_lis LIS modules, and then a decoder, which is an ordinary GAN's generator."""
 
     def __init__(self, size: Sequence[int], z_dim: int, width: int, n_lis: int) -> None:
         super().__init__()
@@ -91,30 +130,27 @@ class Generator(nn.Module):
         self.decoder = Decoder(size, z_dim, width)
 
     def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
-        """Return [z, z1, ..., z_depth]. By default, all modules run."""
-        check_depth(depth, len(self.lis))
-        path = [z]
-        for module in list(self.lis)[:depth]:
-            path.append(module(path[-1]))
-        return path
+        """Run `depth` modules, by default all. Returns the stages [z, z1, ..., z_depth]."""
+        require(depth is None or 0 <= depth <= len(self.lis), f"G has no depth {depth}")
+        stages = [z]
+        for module in self.lis[:depth]:
+            stages.append(module(stages[-1]))
+        return stages
 
     def forward(self, z: Tensor, depth: int | None = None) -> Tensor:
         return self.decoder(self.move(z, depth)[-1])
 
 
 def random_depth(n_lis: int, draw: Draw) -> int:
-    """Stop before module i (from 0) with probability 0.5^(N - i), so that G learns every stage."""
-    for i in range(n_lis):
-        if draw.coin(0.5 ** (n_lis - i)):
-            return i
+    """How many modules a batch runs through. It varies, so that G learns to draw every stage."""
+    for depth in range(n_lis):
+        if draw.coin(0.5 ** (n_lis - depth)):  # the chance to stop: 1/8, 1/4, 1/2 for three modules
+            return depth
     return n_lis
 
 
-# ---- The aid. The shapes in comments are those of ResNet-18 at 64 px. ----
-
-
 class Backbone(nn.Module):
-    """Images in [0, 1] -> a frozen network's feature maps: (64, 16, 16), ..., (256, 4, 4)."""
+    """Images in [0, 1] -> a frozen network's maps. ResNet-18 has (64, 16, 16), ..., (256, 4, 4)."""
 
     def __init__(self, net: Any) -> None:
         super().__init__()
@@ -123,9 +159,11 @@ class Backbone(nn.Module):
         self.std = nn.Buffer(torch.tensor(net.pretrained_cfg["std"]).view(3, 1, 1))
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        x = (images - self.mean) / self.std  # as in its own training
-        x = x.to(dtype=self.mean.dtype, memory_format=torch.channels_last)
-        return [features.float() for features in self.net(x)]
+        x = (images - self.mean) / self.std  # always float32: bf16 turns the gradient by 27 degrees
+        maps = self.net(x.contiguous(memory_format=torch.channels_last))
+        if getattr(self.net, "output_fmt", "NCHW") == "NHWC":
+            return [features.permute(0, 3, 1, 2) for features in maps]
+        return maps
 
 
 class Head(nn.Module):
@@ -152,103 +190,123 @@ class Head(nn.Module):
         return self.layers(features / self.deviation)
 
 
-def judging_loss(judge: nn.Module, real: Tensor, fake: Tensor) -> Tensor:
+def judging_loss(real_logits: Tensor, fake_logits: Tensor) -> Tensor:
     """-log D(real) - log(1 - D(fake)) (eq. 1), for D or for a head."""
-    real_loss = -F.logsigmoid(judge(real)).mean()
-    fake_loss = -F.logsigmoid(-judge(fake.detach())).mean()
-    return real_loss + fake_loss
+    return -F.logsigmoid(real_logits).mean() - F.logsigmoid(-fake_logits).mean()
 
 
-def fooling_loss(judge: nn.Module, fake: Tensor) -> Tensor:
+def fooling_loss(fake_logits: Tensor) -> Tensor:
     """-log D(fake), for D or for a head."""
-    return -F.logsigmoid(judge(fake)).mean()
+    return -F.logsigmoid(fake_logits).mean()
 
 
-def train(args: Args, resumed: dict[str, Any], initial: dict[str, Any]) -> None:
-    """Train from the checkpoint `resumed`, else from the G in `initial`, else anew."""
+def train_step(
+    G: Generator,
+    judges: Any,
+    backbone: Backbone,
+    opt_g: Optimizer,
+    opt_judges: Optimizer,
+    draw: Draw,
+    args: Args,
+) -> dict[str, Tensor]:
+    """One update of the judges and one of G. The same fakes and feature maps serve both."""
+    D = judges["pixels"]
+    heads = judges["heads"] if draw.step > args.aid_after else []
+    z = draw.noise()
+    depth = random_depth(args.n_lis, draw)
+    stages = G.move(z, depth)
+    fake = draw.augment(G.decoder(stages[-1]))
+    real = draw.augment(draw.images())
+    if heads:
+        real_maps, fake_maps = backbone(real), backbone(fake)
+
+    # D and the heads learn to tell real images from fakes.
+    loss = judging_loss(*D.judge_both(real, fake.detach()))
+    losses = {"d": loss.clone()}  # for the curves
+    for i, head in enumerate(heads):
+        losses[f"head_{i}"] = judging_loss(head(real_maps[i]), head(fake_maps[i].detach()))
+        loss = loss + losses[f"head_{i}"]
+    descend(loss, opt_judges)
+
+    # G learns to fool them all.
+    loss = fooling_loss(D(fake))
+    losses["g"] = loss.clone()
+    for i, head in enumerate(heads):
+        loss = loss + args.aid_weight / len(heads) * fooling_loss(head(fake_maps[i]))
+
+    # Each moved vector must also stay close to the original z (eq. 2). Later ones get more leeway.
+    for m in range(1, depth + 1):
+        similarity = F.mse_loss(stages[m], z)
+        loss = loss + args.lambda_r**m * similarity
+        losses[f"similarity_{m}"] = similarity
+    descend(loss, opt_g)
+    return losses
+
+
+def train(args: Args, images: np.ndarray | None = None) -> Sampler:
+    """Train on args.dataset or, if you pass them, on uint8 images of shape (N, H, W, 3)."""
     device = pick_device(args.device)
-    backbone = load_backbone(args, device)
-    data = training_images(args).to(device)
-    parts = set_up(args, backbone, data, resumed, initial)
-    G, opt_g = parts["generator"], parts["generator_optimizer"]
-    judges, opt_judges = parts["judges"], parts["judges_optimizer"]
-    D, heads = judges["pixels"], judges["heads"]
+    args, data = check_and_load(args, images)
+    backbone = load_backbone(args).to(device, memory_format=torch.channels_last)
+    torch.manual_seed(args.seed)
+    G = Generator(args.image_size, args.z_dim, args.width, args.n_lis).to(device)
+    D = Discriminator(args.image_size, args.width, centred=True)
+    heads = nn.ModuleList(Head(features) for features in backbone(some_images(data).to(device)))
+    judges = nn.ModuleDict({"pixels": D, "heads": heads}).to(device)
+    G_ema = averaged_copy(G)
+    opt_g, opt_judges = new_optimizer(G), new_optimizer(judges)
+    speed_up([*G.lis, G.decoder, D, *heads], args, device)
 
-    with Logbook(args, parts, data, resumed) as logbook:
-        for step in logbook.steps_to_do():
-            set_learning_rate([opt_judges], args.lr, step)
-            set_learning_rate([opt_g], args.lr / 2, step)
-            draw = Draw(data, args, step)  # this step's noise, real images and coin flips
-            aided = step > args.aid_after
-            losses = {}
-
-            # One batch of fakes, and one pass through the backbone, serve both updates.
-            z = draw.noise()
-            path = G.move(z, random_depth(args.n_lis, draw))  # [z, z1, ...]
-            fake = augment(G.decoder(path[-1]), draw)
-            real = augment(draw.images(), draw)
-            if aided:
-                real_maps, fake_maps = backbone(real), backbone(fake)
-
-            # D and the heads learn to tell real images from fakes.
-            judges.requires_grad_(True)
-            losses["d"] = judging_loss(D, real, fake)
-            loss = losses["d"]
-            if aided:
-                for i, head in enumerate(heads):
-                    losses[f"head_{i}"] = judging_loss(head, real_maps[i], fake_maps[i])
-                    loss = loss + losses[f"head_{i}"]
-            descend(loss, opt_judges)
-
-            # G learns to fool them all. Each moved vector stays close to z (eq. 2).
-            judges.requires_grad_(False)
-            losses["g"] = fooling_loss(D, fake)
-            loss = losses["g"]
-            if aided:
-                for i, head in enumerate(heads):
-                    loss = loss + args.aid_weight / len(heads) * fooling_loss(head, fake_maps[i])
-            for m in range(1, len(path)):
-                losses[f"similarity_{m}"] = F.mse_loss(path[m], z)
-                loss = loss + args.lambda_r**m * losses[f"similarity_{m}"]
-            descend(loss, opt_g)
-
-            update_average(parts["generator_ema"], G, args.ema, step)
-            logbook.record(step, losses)
+    parts: dict = dict(generator=G, generator_ema=G_ema, generator_optimizer=opt_g)
+    parts.update(judges=judges, judges_optimizer=opt_judges)
+    with open_run(args, parts, data) as run:  # it restores and saves the parts
+        for step in run.steps_until(args.steps):
+            lr = args.lr * warm_up(step)
+            opt_judges.param_groups[0]["lr"] = lr
+            opt_g.param_groups[0]["lr"] = lr / 2
+            draw = Draw(data, args, device, step)
+            losses = train_step(G, judges, backbone, opt_g, opt_judges, draw, args)
+            update_average(G_ema, G, args.ema, step)
+            run.record(losses, lr)
+    return run.sampler()
 
 
-# ======== That is the whole method, and you may stop here. ========
+def load_backbone(args: Args) -> Any:
+    """The pretrained network. Its checksum goes into `args`, and must stay the same for a run."""
+    try:
+        import timm  # only training needs it
 
-# ruff: noqa: E402 (these imports stand here to be out of the method's way)
-import copy
-import io
-import os
-import re
-import shlex
-import signal
-import sqlite3
-import sys
-import textwrap
-import threading
-import time
-import zipfile
-from contextlib import ExitStack, closing, contextmanager, suppress
-from datetime import datetime, timedelta
-from itertools import pairwise
-from pathlib import Path
+        folder = os.path.expanduser(args.backbone)
+        name = f"local-dir:{folder}" if os.path.isdir(folder) else args.backbone
+        net: Any = timm.create_model(name, True, features_only=True, out_indices=(1, 2, 3))
+        backbone = Backbone(net)
+        channels = [features.shape[1] for features in backbone(torch.zeros(1, 3, *args.image_size))]
+        require(channels == net.feature_info.channels(), "its maps have an unknown layout")
+    except ImportError as error:
+        raise UserError("this script needs pretrained networks; run: pip install timm") from error
+    except Exception as error:  # timm, the network and the disk each have their own kinds
+        reason = " ".join(str(error).split())
+        remedy = "be online once, or name a folder with a timm model's config.json and weights"
+        raise UserError(f"--backbone {args.backbone} fails ({reason:.120}); {remedy}") from error
+    weights = nn.utils.parameters_to_vector(net.parameters())
+    checksum = hashlib.sha256(weights.numpy().tobytes()).hexdigest()[:16]
+    require(args.backbone_checksum in ("", checksum), "--backbone is not the network of this run")
+    args.backbone_checksum = checksum
+    return backbone
 
-import numpy as np
-import tyro
-from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
-from torch.optim.swa_utils import get_ema_multi_avg_fn
-from torchvision.utils import save_image
 
-from torch.utils.tensorboard import SummaryWriter  # isort: skip (before torchvision, it can crash beside TensorFlow)
+def some_images(data: np.ndarray) -> Tensor:
+    """Up to 64, from all over the data. A finished run has none, and needs only their shape."""
+    if len(data) == 0:
+        return torch.zeros(2, 3, *data.shape[1:3])
+    return torch.tensor(data[:: math.ceil(len(data) / 64)].copy()).permute(0, 3, 1, 2) / 255
 
-# ---- From glis.py: the networks, their layers, the augmentation and the updates ----
+
+# ---- An ordinary GAN. The shapes in comments are those of 80 px and width 64. ----
 
 
 class Decoder(nn.Module):
-    """An ordinary generator: noise -> images in [0, 1]."""
+    """Noise -> images in [0, 1]."""
 
     dtype: torch.dtype | None = None  # of the convolutions; training may set bf16
 
@@ -264,7 +322,7 @@ class Decoder(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = self.project(z).to(dtype=self.dtype, memory_format=torch.channels_last)
-        return self.affine(self.levels(x)).sigmoid()  # in float32 again, like the gain
+        return self.affine(self.levels(x)).sigmoid()
 
 
 class Discriminator(nn.Module):
@@ -274,15 +332,14 @@ class Discriminator(nn.Module):
 
     def __init__(
         self, size: Sequence[int], width: int, centred: bool = False, spread: bool = False
-    ) -> None:  # the defaults are the paper's
+    ) -> None:
         super().__init__()
         self.centred = centred
         channels, smallest = plan_levels(size, width)
         self.levels = nn.Sequential()
         for n_in, n_out in pairwise(channels):  # (64, 40, 40), ..., (512, 5, 5)
             self.levels.extend([NormConv(n_in, n_out), TPReLU(n_out)])
-        whole_map = NormConv(channels[-1], 1, smallest, stride=1, pad=0)
-        self.head = nn.Sequential(whole_map, Affine(1))
+        self.head = nn.Sequential(NormConv(channels[-1], 1, smallest, stride=1, pad=0), Affine(1))
         self.spread = nn.Parameter(torch.zeros(channels[-1], *smallest)) if spread else None
 
     def forward(self, images: Tensor, batches: int = 1) -> Tensor:
@@ -296,30 +353,22 @@ class Discriminator(nn.Module):
             logits = logits + (weight * deviation).sum((1, 2, 3))[:, None]
         return logits.flatten()
 
+    def judge_both(self, real: Tensor, fake: Tensor) -> tuple[Tensor, ...]:
+        """D(real) and D(fake) in one pass, which is faster. A batch norm would need two."""
+        return self(torch.cat([real, fake]), batches=2).chunk(2)
+
 
 def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
     """Halve the image until its longer side is under 8: the channels on the way, the size left."""
-    levels = count_halvings(size)  # 80 px: four, which leave 5
+    fits = len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024
+    require(fits, "--image-size takes H [W], from 8 to 1024")
+    levels = int(math.log2(max(size) / 4))
+    height, length = (max(side // 2**levels, 1) * 2**levels for side in size)
+    require(
+        [height, length] == [*size], f"--image-size must halve evenly, as {height} {length} does"
+    )
     channels = [3] + [width * min(2**level, 16) for level in range(levels)]
     return channels, tuple(side // 2**levels for side in size)
-
-
-def count_halvings(size: Sequence[int]) -> int:
-    """How often the longer side halves until it is under 8. A size that does not halve evenly is refused."""
-    require(len(size) == 2 and min(size) > 0 and 8 <= max(size) <= 1024, "--image-size takes H [W], from 8 to 1024")
-    levels = max(size).bit_length() - 3
-    unit = 2**levels
-    if any(side % unit for side in size):
-        unit_above = 2 * unit if max(size) > 7 * unit else unit
-        below = " ".join(str(max(side // unit, 1) * unit) for side in size)
-        above = " ".join(str(math.ceil(side / unit_above) * unit_above) for side in size)
-        nearest = below if below == above else f"{below} or {above}"
-        raise UserError(f"--image-size {size[0]} {size[1]} does not halve evenly; use {nearest}")
-    return levels
-
-
-def check_depth(depth: int | None, n_lis: int) -> None:
-    require(depth is None or 0 <= depth <= n_lis, f"depth must be from 0 to {n_lis}")
 
 
 def new_weight(*shape: int, bound: float) -> nn.Parameter:
@@ -327,7 +376,7 @@ def new_weight(*shape: int, bound: float) -> nn.Parameter:
 
 
 def normalise(weight: Tensor, dims: tuple[int, ...], c: float = 1.0) -> Tensor:
-    """Give each output channel's weights the length 1 / sqrt(c). There is no gain and no bias."""
+    """Give each output's weights the length 1 / sqrt(c) (Xiang and Li, arXiv:1704.03971)."""
     return weight * torch.rsqrt(c * (weight * weight).sum(dims, keepdim=True) + 1e-6)
 
 
@@ -342,14 +391,15 @@ class NormLinear(nn.Module):
 
 
 class NormConv(nn.Module):
+    """By default, halves the height and width."""
+
     def __init__(
         self, n_in: int, n_out: int, kernel: Sequence[int] = (4, 4), stride: int = 2, pad: int = 1
-    ) -> None:  # the defaults halve the height and width
+    ) -> None:
         super().__init__()
         bound = 1 / math.sqrt(n_in * math.prod(kernel))
         self.weight = new_weight(n_out, n_in, *kernel, bound=bound)
-        self.stride = stride
-        self.pad = pad
+        self.stride, self.pad = stride, pad
 
     def forward(self, x: Tensor) -> Tensor:
         weight = normalise(self.weight, (1, 2, 3))
@@ -381,7 +431,7 @@ class Affine(nn.Module):
 
 
 class TPReLU(nn.Module):
-    """Translated PReLU: a leaky ReLU whose slope and threshold are learned, per channel."""
+    """A leaky ReLU whose slope and threshold are learned, per channel."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -392,513 +442,313 @@ class TPReLU(nn.Module):
         per_channel = (-1,) + (1,) * (x.dim() - 2)
         slope = self.slope.clamp(0, 1).view(per_channel)
         threshold = self.threshold.view(per_channel)
-        # Plainly: torch.where(x > threshold, x, threshold + slope * (x - threshold))
-        # The same, with the cheapest backward pass: x + (slope - 1) * min(x - threshold, 0)
+        # x + (slope - 1) * min(x - threshold, 0), in the form with the cheapest backward pass
         below = F.hardtanh(x + (-threshold).to(x.dtype), -math.inf, 0)
         return ((slope - 1).to(x.dtype) * below).add_(x)
 
 
-def augment(x: Tensor, draw: Draw) -> Tensor:
-    """Not in the paper (Zhao et al., arXiv:2006.10738): D cannot learn a small set by heart if its
-    images change at random. Fakes change like real ones, so G does not learn the changes."""
-    if not getattr(draw, "augmented", False):
-        return x
-    chosen, (down, right, light, colour, contrast, row, column) = draw.changes()  # from -1 to 1
-    h, w = x.shape[2:]
-    i = torch.arange(h, device=x.device)[:, None] + (down * h / 8).round().long()
-    j = torch.arange(w, device=x.device) + (right * w / 8).round().long()
-    x = x.gather(2, i.clamp(0, h - 1).expand_as(x)).gather(3, j.clamp(0, w - 1).expand_as(x))
+def new_optimizer(net: nn.Module) -> Optimizer:
+    return torch.optim.RMSprop(net.parameters(), alpha=0.9, eps=1e-6)  # `train` sets the rate
 
-    # All are now shifted. 1 % more with each pass over the data also get new colours and a square.
-    y = x.mean(1, keepdim=True).lerp(x, 1 + colour)
-    y = y.mean((1, 2, 3), keepdim=True).lerp(y, 1 + contrast / 2) + light / 4
-    square = ((2 * i / h - 1 - row).abs() < 0.5) & ((2 * j / w - 1 - column).abs() < 0.5)
-    return torch.where(chosen, y.masked_fill(square, 0.5), x)
+
+def warm_up(step: int) -> float:
+    """Not in the paper: deep weight-normalised GANs can fail in their first steps."""
+    return min(step / 100, 1)
 
 
 def descend(loss: Tensor, *optimizers: Optimizer) -> None:
-    loss.backward()
+    """One update of the optimisers' own weights, with the mean gradient of all processes."""
+    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    weights = [w for group in groups for w in group["params"] if w.requires_grad]
+    loss.backward(inputs=weights)
+    average_over_processes([w.grad for w in weights if w.grad is not None])
     for optimizer in optimizers:
         optimizer.step()
         optimizer.zero_grad()
 
 
-def set_learning_rate(optimizers: Sequence[Optimizer], lr: float, step: int) -> float:
-    # Not in the paper: a warm-up, as deep weight-normalised GANs can fail in their first steps.
-    lr *= min(step / 100, 1)
-    for optimizer in optimizers:
-        for group in optimizer.param_groups:
-            group["lr"] = lr
-    return lr
+def averaged_copy(net: nn.Module) -> Any:
+    net = copy.deepcopy(net).eval().requires_grad_(False)
+    return net.to(memory_format=torch.channels_last)
 
 
 def update_average(average: nn.Module, net: nn.Module, decay: float, step: int) -> None:
-    """average = decay * average + (1 - decay) * net"""
+    """Not in the paper: average = decay * average + (1 - decay) * net."""
     decay = min(decay, step / (step + 9))  # a short run forgets its random start
-    get_ema_multi_avg_fn(decay)(list(average.parameters()), list(net.parameters()), None)
+    blend = torch.optim.swa_utils.get_ema_multi_avg_fn(decay)
+    blend(list(average.parameters()), list(net.parameters()), None)
     for kept, current in zip(average.buffers(), net.buffers(), strict=True):
         kept.copy_(current)  # the statistics of a batch norm, should you add one
 
 
-# ---- Setting up, and a step's randomness ----
-
-
-def pick_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
-    try:
-        device = torch.zeros(1, device=name).device
-    except Exception as error:  # each backend has its own kind
-        raise UserError(f"--device {name} is not available; try --device cpu") from error
-    if device.type == "mps" and torch.__version__ < "2.14":  # torch compares these as versions
-        raise UserError("before torch 2.14, MPS gets these convolutions wrong; update torch, or use --device cpu")
-    torch.backends.cudnn.benchmark = True  # shapes never change, so autotuning pays
-    return device
-
-
-def pick_dtype(precision: str, device: torch.device) -> torch.dtype:
-    has_bf16 = device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
-    if device.type == "cuda":
-        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
-    return torch.bfloat16 if precision == "bf16" or (precision == "auto" and has_bf16) else torch.float32
-
-
-def load_backbone(args: Args, device: torch.device) -> Backbone:
-    try:
-        import timm
-    except ImportError as error:
-        raise UserError("this script needs the pretrained networks of timm; run: pip install timm") from error
-    try:
-        net = timm.create_model(args.backbone, pretrained=True, features_only=True, out_indices=(1, 2, 3))
-        backbone = Backbone(net)
-        backbone(torch.zeros(1, 3, *args.image_size))  # a vision transformer takes only one size
-    except Exception as error:  # timm, the network and the disk each have their own kinds
-        reason = textwrap.shorten(f"{type(error).__name__}: {error}", 120)
-        remedy = "name a convolutional network of timm, and be online once so that its weights are cached"
-        raise UserError(f"cannot load --backbone {args.backbone} ({reason}); {remedy}") from error
-    return backbone.to(device, pick_dtype(args.precision, device), memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-
-def set_up(args: Args, backbone: Backbone, data: Tensor, resumed: dict, initial: dict) -> dict[str, Any]:
-    """Everything that a checkpoint stores, by name, as it stands before the next step."""
-    torch.manual_seed(args.seed)
-    G = Generator(args.image_size, args.z_dim, args.width, args.n_lis)
-    D = Discriminator(args.image_size, args.width, centred=True)
-    some_images = data[:: math.ceil(len(data) / 64)] / 255
-    heads = nn.ModuleList(Head(features) for features in backbone(some_images))
-    judges = nn.ModuleDict({"pixels": D, "heads": heads})
-    parts: dict[str, Any] = {"generator": G, "generator_ema": copy.deepcopy(G).requires_grad_(False), "judges": judges}
-    for net in parts.values():
-        net.to(data.device, memory_format=torch.channels_last)
-    G.decoder.dtype = D.dtype = pick_dtype(args.precision, data.device)
-    for name in "generator", "judges":
-        parts[f"{name}_optimizer"] = torch.optim.RMSprop(parts[name].parameters(), alpha=0.9, eps=1e-6)
-    if resumed:
-        restore(parts, resumed)
-    elif initial:
-        for name in "generator", "generator_ema":  # LIS modules that `initial` lacks stay the identity
-            restore({name: parts[name]}, {name: parts[name].state_dict() | initial[name]})
-    return parts
+def noise_prior(rng: np.random.Generator, count: int, z_dim: int) -> np.ndarray:
+    """p(z), in training and in sampling."""
+    return rng.standard_normal((count, z_dim), dtype=np.float32)
 
 
 class Draw:
-    """All of a step's randomness, from the seed and the step number, so a continued run repeats an unbroken one."""
+    """A step's randomness. It follows from the seed and the step, so a run continues exactly."""
 
-    augmented = True
-
-    def __init__(self, data: Tensor, args: Args, step: int) -> None:
-        self.data, self.args, self.step = data, args, step
+    def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
+        self.data, self.args, self.device, self.step = data, args, device, step
         self.rng = np.random.default_rng([args.seed, 0, step])
 
     def coin(self, probability: float) -> bool:
         return self.rng.random() < probability
 
     def noise(self) -> Tensor:
-        return self.send(self.rng.standard_normal((self.args.batch_size, self.args.z_dim), np.float32))
+        return self.send(noise_prior(self.rng, self.args.batch_size, self.args.z_dim)).float()
 
     def images(self) -> Tensor:
-        picks = self.rng.choice(len(self.data), self.args.batch_size, replace=False)
-        images = self.data[self.send(picks)] / 255
-        mirrored = (self.rng.random((len(picks), 1, 1, 1)) < 0.5) & self.args.flip
-        return torch.where(self.send(mirrored), images.flip(3), images)
+        batch = self.data[self.rng.choice(len(self.data), self.args.batch_size, replace=False)]
+        mirror = (self.rng.random(len(batch)) < 0.5) & self.args.flip
+        batch[mirror] = batch[mirror, :, ::-1]
+        return self.send(batch).permute(0, 3, 1, 2) / 255
 
-    def changes(self) -> tuple[Tensor, Tensor]:
-        """For `augment`: which images get the strong changes, and seven random numbers for each image."""
+    def augment(self, x: Tensor) -> Tensor:
+        """Change what D sees, so that it cannot learn a small set by heart (arXiv:2006.10738)."""
+        numbers = self.rng.random((8, self.args.batch_size, 1, 1, 1), np.float32)
+        uniform = self.send(numbers.swapaxes(0, 1)).swapaxes(0, 1)
+        down, right, light, colour, contrast, row, column = 2 * uniform[1:] - 1
+        h, w = x.shape[2:]
+        i = torch.arange(h, device=x.device)[:, None] + (down * h / 8).round().long()
+        j = torch.arange(w, device=x.device) + (right * w / 8).round().long()
+        x = x.gather(2, i.clamp(0, h - 1).expand_as(x)).gather(3, j.clamp(0, w - 1).expand_as(x))
+
+        # All are now shifted. With each pass over the data, 1 % more get new colours and a square.
+        y = x.mean(1, keepdim=True).lerp(x, 1 + colour)
+        y = y.mean((1, 2, 3), keepdim=True).lerp(y, 1 + contrast / 2) + light / 4
+        square = ((2 * i / h - 1 - row).abs() < 0.5) & ((2 * j / w - 1 - column).abs() < 0.5)
         passes = self.step * self.args.batch_size / len(self.data)
-        uniform = self.send(self.rng.random((8, self.args.batch_size, 1, 1, 1), np.float32))
-        return uniform[0] < passes / 100, 2 * uniform[1:] - 1
+        return torch.where(uniform[0] < passes / 100, y.masked_fill(square, 0.5), x)
 
-    def send(self, array: np.ndarray) -> Tensor:
-        tensor = torch.from_numpy(array)
-        if self.data.device.type == "cuda":
-            return tensor.pin_memory().to(self.data.device, non_blocking=True)
-        return tensor.to(self.data.device)
-
-
-# ---- Data. The loader is that of minimal/glis.py. ----
-
-# Where --dataset celeba looks, in this order.
-CELEBA = [
-    "data/celeba/img_align_celeba",
-    "data/img_align_celeba",
-    "data/celeba/img_align_celeba.zip",
-    "data/celeba",
-    "data/img_align_celeba.zip",
-]
-# Folders in which a NAS or an operating system keeps thumbnails and deleted files.
-SYSTEM_FOLDERS = "__MACOSX @eaDir @Recycle #recycle #snapshot $RECYCLE.BIN lost+found".split()
+    def send(self, batch: np.ndarray) -> Tensor:
+        """This process's share of a batch, on its device."""
+        share = torch.from_numpy(np.ascontiguousarray(batch[RANK::WORLD_SIZE]))
+        if self.device.type == "cuda":
+            return share.pin_memory().to(self.device, non_blocking=True)
+        return share.to(self.device)
 
 
-def training_images(args: Args) -> Tensor:
-    height, width = args.image_size
-    side = max(height, width)
-    data = load_images(args.dataset, side, args.crop or 0)
-    require(len(data) >= args.batch_size, f"there are {len(data)} images, fewer than --batch-size {args.batch_size}")
-    if height != width:
-        warn(f"the {height}x{width} images are cut from each picture's central square")
-    top, left = (side - height) // 2, (side - width) // 2
-    return data[:, :, top : top + height, left : left + width]
+# ---- The run: curves, warnings and checkpoints ----
+
+VARIANT = "glis"  # its G is that of glis.py
+SCRIPT = Path(globals().get("__file__", "glis_aided.py")).name  # a notebook's cell has no file
+STOP_SIGNALS = "SIGINT SIGTERM SIGHUP SIGQUIT SIGUSR1 SIGUSR2 SIGALRM SIGXCPU SIGBREAK".split()
 
 
-def load_images(dataset: str, size: int, crop: int = 0) -> Tensor:
-    """The digits, or the pictures of a folder or zip, as uint8 of shape (N, 3, size, size)."""
-    pixels = bytearray()  # it grows in place, where a list and torch.stack would need two copies
-    path = find_dataset(dataset)
-    if dataset == "digits":
-        for index in range(5000):
-            pixels += draw_digit(index).resize((size, size)).tobytes()
-    elif zipfile.is_zipfile(path):
-        add_pictures(pixels, zipfile.Path(path), size, crop=crop)
-    elif path.exists():
-        add_pictures(pixels, path, size, crop=crop)
-    if not pixels:
-        problem = f"error: --dataset {dataset} is not a folder with readable pictures"
-        if "celeba" in dataset:
-            problem += "; put img_align_celeba.zip from CelebA's site in data/"
-        raise SystemExit(problem)
-    images = torch.frombuffer(pixels, dtype=torch.uint8).view(-1, size, size, 3)
-    return images.permute(0, 3, 1, 2)
+@contextmanager
+def open_run(args: Args, parts: dict[str, Any], data: np.ndarray) -> Iterator[Run]:
+    """Lock the run's folder, start or continue the run, and turn signals into a clean stop."""
+    with ExitStack() as stack:
+        if RANK == 0:
+            try:
+                stack.enter_context(FileLock(f"{args.run_dir}/.lock", timeout=0))
+            except TimeoutError:
+                raise UserError(f"another training is using {args.run_dir}") from None
+            except OSError as error:
+                warn(f"cannot lock {args.run_dir} ({error}), so do not train twice in it")
+        run = Run(args, parts, data)
+        for number in signal.Signals:
+            if number.name in STOP_SIGNALS and signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                with suppress(ValueError):  # only the main thread may handle signals
+                    stack.callback(signal.signal, number, signal.signal(number, run.ask_to_stop))
+        if RANK == 0:
+            run.begin()
+            stack.enter_context(run.writer)
+        yield run
+        if RANK == 0:
+            run.end()
 
 
-def find_dataset(dataset: str) -> Path:
-    """The dataset's path. Unless there is a folder of that name, celeba is looked for in data/."""
-    path = Path(dataset).expanduser()
-    if dataset == "celeba" and not path.exists():
-        for place in map(Path, CELEBA):
-            if place.is_file() or any(map(has_picture_suffix, list_folder(place))):
-                return place
-    return path
+class Run:
+    """All that happens around the loop. Under torchrun, only the first process writes."""
 
+    def __init__(self, args: Args, parts: dict[str, Any], data: np.ndarray) -> None:
+        self.args, self.parts, self.data = args, parts, data
+        self.folder = Path(str(args.run_dir))
+        self.saved = find_checkpoint(args)
+        self.step, self.last = self.saved.get("step", 0), args.steps
+        if "step" in self.saved:
+            restore(parts, self.saved)
+        elif self.saved:
+            inherit({name: parts[name] for name in ("generator", "generator_ema")}, self.saved)
+        self.progress = Progress("step", self.last, self.step)
+        self.asked_to_stop = self.stopped = False
+        self.losses: dict[str, list[Tensor]] = {}  # since the curves' last point
+        self.logged = self.step, time.perf_counter()
+        self.lasted: dict[str, int] = {}  # for how many steps each sign of trouble has shown
+        self.troubles: set[str] = set()  # the signs that have lasted too long
 
-def add_pictures(pixels: bytearray, path: Any, size: int, above: tuple = (), crop: int = 0) -> None:
-    """Append the pictures under a Path or a zipfile.Path. Name every file that is left out."""
-    files: list = list_zip(path) if isinstance(path, zipfile.Path) else list_folder(path, above)
-    files = without_runs(files)
-    for count, file in enumerate(files, start=1):
-        try:
-            pixels += prepare(file, size, crop).tobytes()
-        except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            print(f"left out {str(file)!r}: {error}")
-        if count % 100 == 0:
-            print(f"read {count:,} of {len(files):,} files", end="\r", flush=True)
-    if len(files) >= 100:
-        print()  # end that line
+    def begin(self) -> None:
+        """Say what is about to happen, and keep whatever it would replace."""
+        decoder = self.parts["generator"].decoder
+        device, precision = next(decoder.parameters()).device, "bf16" if decoder.dtype else "fp32"
+        say(f"{SCRIPT} on {device} in {precision}, in {self.folder} from step {self.step}")
+        settings = replace(self.args, run_dir=None)
+        self.settings = vars(settings) | dict(recipe="steady", augment="on")  # for other scripts
+        say(str(settings))
+        if "step" not in self.saved:
+            self.save()  # from here on, --run-dir alone knows the settings
+        elif self.name_changes() and self.args.keep:
+            self.keep((self.folder / "checkpoint.pt").read_bytes(), self.saved["step"])
+        self.writer = SummaryWriter(self.folder, purge_step=self.step + 1)
+        self.writer.add_text("settings", f"    {settings}", self.step)  # indented, so no Markdown
+        if len(self.data):
+            picks = np.random.default_rng(0).permutation(len(self.data))
+            sheet(self.data[np.resize(picks, (8, 8))]).save(self.folder / "real.png")
+            say(f"It learns from {len(self.data):,} images, as in {self.folder / 'real.png'}")
 
-
-def list_folder(path: Path, above: tuple = ()) -> list[Path]:
-    """The files at any depth. `above` holds the folders that contain this one."""
-    if not path.is_dir():
-        return [path]
-    place = Path(os.path.realpath(path))
-    if place in above:  # a loop of links ends here, and add_pictures will name it
-        return [path]
-    files = []
-    for name in sorted(os.listdir(path)):
-        if not is_hidden(name):
-            files += list_folder(path / name, (*above, place))
-    return files
-
-
-def list_zip(folder: zipfile.Path) -> list[zipfile.Path]:
-    """The files at any depth, in the order that they would have once unpacked."""
-    archive = folder.root
-    names = {name for name in archive.namelist() if name.startswith(folder.at)}
-    files = []
-    for name in sorted(names, key=lambda name: Path(name).parts):
-        is_folder = name.endswith("/")
-        if not is_folder and not any(map(is_hidden, Path(name).parts)):
-            files.append(zipfile.Path(archive, name))
-    return files
-
-
-def is_hidden(name: str) -> bool:
-    return name in SYSTEM_FOLDERS or (name.startswith(".") and name != "..")
-
-
-def has_picture_suffix(file: Path | zipfile.Path) -> bool:
-    return file.suffix.lower() in Image.registered_extensions()
-
-
-def without_runs(files: list) -> list:
-    """Leave out each folder that holds a training run, or G would learn from its own pictures."""
-    runs = set()
-    for file in files:
-        if file.name == "checkpoint.pt" or ".tfevents." in file.name:
-            runs.add(Path(str(file)).parent)
-    for run in sorted(runs):
-        print(f"left out {str(run)!r}: a run's pictures are no data")
-    return [file for file in files if runs.isdisjoint(Path(str(file)).parents)]
-
-
-def prepare(file: Path | zipfile.Path, size: int, crop: int) -> Image.Image:
-    """One picture: upright, on white, cropped at the centre and resized."""
-    if not has_picture_suffix(file):  # of a camera's raw file, Pillow would read the thumbnail
-        raise ValueError("its suffix is not that of a readable picture")
-    PngImagePlugin.MAX_TEXT_CHUNK = 2**26  # by default, Pillow refuses a PNG with 1 MB of metadata
-    with file.open("rb") as stream:
-        image: Image.Image = Image.open(stream)
-        image.load()
-        with suppress(Exception):  # damaged metadata is no reason to lose the pixels
-            ImageOps.exif_transpose(image, in_place=True)
-    if image.mode.startswith(("I", "F")):  # convert() would clip these to white
-        raise ValueError("16-bit grey or float pixels")
-    white = Image.new("RGBA", image.size, "white")
-    image = Image.alpha_composite(white, image.convert("RGBA")).convert("RGB")
-    if crop:
-        left = max(image.width - crop, 0) // 2
-        top = max(image.height - crop, 0) // 2
-        image = ImageOps.crop(image, (left, top))  # as much goes from the right and the bottom
-    return ImageOps.fit(image, (size, size))
-
-
-def draw_digit(index: int) -> Image.Image:
-    """A digit with a random stroke, tilt and shift."""
-    rng = np.random.default_rng(index)
-    stroke = rng.uniform(0, 2)
-    tilt = rng.uniform(-15, 15)
-    shift: tuple = (rng.uniform(-4, 4), rng.uniform(-4, 4))
-    image = Image.new("RGB", (64, 64))
-    font = ImageFont.load_default(56)
-    pen = ImageDraw.Draw(image)
-    pen.text((32, 32), str(index % 10), "white", font, anchor="mm", stroke_width=stroke)
-    return image.rotate(tilt, Image.Resampling.BILINEAR, translate=shift)
-
-
-def show_real(folder: str, data: Tensor, flip: bool) -> None:
-    """Write up to 64 of the training images, and warn if there is nothing on them."""
-    count = min(len(data), 64)
-    images = data[torch.arange(count) * len(data) // count] / 255  # evenly spaced
-    contrast = (images.amax((1, 2, 3)) - images.amin((1, 2, 3))).median()
-    is_white = images.mean() > 0.9  # thin lines on white have little contrast, but are not blank
-    if is_white and contrast < 0.02:
-        print("warning: the pictures are nearly blank; transparency becomes white")
-    if not is_white and contrast < 0.07:
-        print("warning: the pictures are nearly blank; stretch their contrast")
-    if flip:
-        print("Half of the pictures are mirrored; --no-flip stops that")
-    with written_whole(folder, "real.png") as file:
-        save_image(images, file, format="png")
-    print(f"{len(data)} images, prepared as in {folder}/real.png")
-
-
-# ---- The logbook: curves, pictures and checkpoints, each when it is due ----
-
-FORMAT = 3  # the newest that can be read
-KEPT = "checkpoints/[0-9]*/checkpoint.pt"
-
-
-class Logbook:
-    """All that happens around the training loop."""
-
-    def __init__(self, args: Args, parts: dict[str, Any], data: Tensor, resumed: dict[str, Any]) -> None:
-        self.args, self.parts, self.data, self.resumed = args, parts, data, resumed
-        self.run_dir = Path(str(args.run_dir))
-        self.step = self.first_step = resumed.get("step", 0)
-        self.history: list[dict[str, Tensor]] = []  # the losses since the curves' last point
-        self.signals: list[int] = []  # that have asked the run to stop
-        self.picture: Path | None = None  # the latest
-
-    def __enter__(self) -> Logbook:
-        with ExitStack() as stack:
-            stack.enter_context(locked(self.run_dir, self.resumed.get("step")))
-            if threading.current_thread() is threading.main_thread():  # no other may handle signals
-                for number in signal.SIGINT, signal.SIGTERM:
-                    previous = signal.signal(number, lambda number, _: self.signals.append(number))
-                    stack.callback(signal.signal, number, previous or signal.SIG_DFL)
-            precision = "bf16" if self.parts["generator"].decoder.dtype == torch.bfloat16 else "fp32"
-            print(f"G-LIS aided by {self.args.backbone}, on {self.data.device} in {precision}, from step {self.step}")
-            if self.resumed:
-                print(f"Continuing with {len(self.data)} images from {self.args.dataset}")
-            else:
-                self.save()  # from here on, --run-dir alone knows the settings
-            if self.step < self.args.steps:
-                self.take_up()
-            self.writer = stack.enter_context(SummaryWriter(str(self.run_dir), purge_step=self.step + 1))
-            self.stack = stack.pop_all()
-        self.clock = time.monotonic()
-        return self
-
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        self.stack.close()
-        folder = shlex.quote(str(self.run_dir))
-        if failure is None and self.step < self.args.steps:
-            print(f"\nStopped and saved. Continue with: python {shlex.quote(sys.argv[0])} --run-dir {folder}")
-        elif failure is None:
-            print(f"\nDone. Open {self.picture}" if self.picture else "Nothing to train; raise --steps to go on.")
-            print(f"Next: python extras/draw.py sheet {folder} --out sheet.png")
-
-    def take_up(self) -> None:
-        """Name each setting that differs from the run's, and show the images if they may be new."""
-        saved = saved_settings(self.resumed)
-        changed = [name for name in saved if saved[name] != getattr(self.args, name)]
+    def name_changes(self) -> bool:
+        """Say how this training differs from the one that it continues, and whether it does."""
+        before = saved_settings(self.saved)
+        changed = [name for name in before if before[name] != self.settings[name]]
         for name in changed:
-            print(f"{flag_of(name)} changes from {saved[name]} to {getattr(self.args, name)}")
-        real = self.run_dir / "real.png"
-        if real.exists() and {"dataset", "crop"} & set(changed):
-            real.rename(unused(self.run_dir / f"real_until_{self.step}.png"))
-        if not real.exists():
-            show_real(str(self.run_dir), self.data, self.args.flip)
+            say(f"{flag(name)} changes from {before[name]} to {self.settings[name]}")
+        if self.saved["script"] != SCRIPT:
+            warn(f"{self.saved['script']} trained this run, and {SCRIPT} may train it differently")
+        return bool(changed) or self.saved["script"] != SCRIPT
 
-    def steps_to_do(self) -> Iterator[int]:
-        """They end early, with a save, if the run is told to stop."""
-        while self.step < self.args.steps and not self.signals:
+    def ask_to_stop(self, *_: object) -> None:
+        self.asked_to_stop = True
+
+    def steps_until(self, last: int) -> Iterator[int]:
+        while self.step < last and not self.stopped:
             self.step += 1
             yield self.step
-        if self.step < self.args.steps:
-            self.save()
 
     def is_due(self, every: int) -> bool:
         return self.step % every == 0 or self.step == self.args.steps
 
-    def record(self, step: int, losses: dict[str, Tensor]) -> None:
-        self.history.append({name: loss.detach() for name, loss in losses.items()})
-        if self.is_due(25):
-            self.write_curves()
-        keep = self.args.keep > 0 and self.is_due(math.ceil(self.args.steps / self.args.keep))
-        if keep or self.is_due(self.args.save_every):
-            self.save(keep)
-            self.draw_progress()
+    def sampler(self) -> Sampler:
+        return Sampler({"generator": self.parts["generator_ema"]}, self.args)
 
-    def write_curves(self) -> None:
-        """It waits for the GPU, so not every step calls it."""
-        seconds_per_step = (time.monotonic() - self.clock) / len(self.history)
-        work_left = self.args.steps - self.step
-        if self.step <= self.args.aid_after:  # an aided step will take about twice as long as these
-            work_left += max(self.args.steps - self.args.aid_after, 0)
-        line = f"step {self.step}/{self.args.steps}  {timedelta(seconds=round(seconds_per_step * work_left))} left "
-        for name in sorted({name for losses in self.history for name in losses}):
-            mean = torch.stack([losses[name] for losses in self.history if name in losses]).mean().item()
-            require_finite([mean], self.step)
-            self.writer.add_scalar(f"losses/{name}", mean, self.step)
-            if not name.startswith("similarity"):
-                line += f" {name} {mean:.2f}"
-        print(f"{line:78}", end="\r" if sys.stdout.isatty() else "\n", flush=True)
-        self.history = []
-        self.clock = time.monotonic()
+    def record(self, losses: dict[str, Any], lr: float) -> None:
+        """Take note of a finished step. Each of the losses gets a curve."""
+        for name, loss in losses.items():
+            self.losses.setdefault(name, []).append(torch.as_tensor(loss).detach().float())
+        self.stopped = in_any_process(self.asked_to_stop)
+        if self.is_due(self.args.log_every):
+            self.write_curves(lr)
+        if RANK > 0:
+            return
+        if self.is_due(self.args.save_every):
+            self.draw_progress()
+        keep = self.args.keep > 0 and self.is_due(math.ceil(self.last / self.args.keep))
+        if keep or self.stopped or self.is_due(self.args.save_every):
+            self.save(keep)
+        self.progress.show(self.step)
+
+    def write_curves(self, lr: float) -> None:
+        means = {name: torch.stack(self.losses.pop(name)).mean() for name in sorted(self.losses)}
+        average_over_processes(list(means.values()))
+        self.require_finite(means.values())
+        if RANK > 0:
+            return
+        steps, seconds = self.step - self.logged[0], time.perf_counter() - self.logged[1]
+        self.logged = self.step, time.perf_counter()
+        gain = float(self.parts["judges"].state_dict().get("pixels.head.1.gain", math.nan))
+        speed = steps * self.args.batch_size / seconds
+        for name, value in dict(learning_rate=lr, images_per_second=speed, d_gain=gain).items():
+            self.writer.add_scalar(f"charts/{name}", value, self.step)
+        last = {}  # each kind of loss, at its last stage
+        for name in sorted(means, key=len):  # g_10 comes after g_9
+            self.writer.add_scalar(f"losses/{name}", means[name], self.step)
+            last[name.rstrip("_0123456789")] = means[name].item()
+        self.progress.note = "  ".join(f"{name} {last[name]:.2f}" for name in sorted(last))
+        self.warn_of(signs_of_trouble(last), steps)
+
+    def warn_of(self, signs: dict[str, int], steps: int) -> None:
+        self.lasted = {sign: self.lasted.get(sign, 0) + steps for sign in signs}
+        troubles = {sign for sign in signs if self.lasted[sign] >= signs[sign]}
+        for trouble in troubles - self.troubles:
+            warn(trouble)
+        self.troubles = troubles
 
     def draw_progress(self) -> None:
-        """The pictures 0 to 63 of glis.py --sample."""
-        rngs = [np.random.default_rng([self.args.seed, 1, number]) for number in range(64)]
-        z = np.stack([rng.standard_normal(self.args.z_dim, np.float32) for rng in rngs])
-        images = self.parts["generator_ema"](torch.from_numpy(z).to(self.data.device))
-        self.picture = unused(self.run_dir / "progress" / f"{self.step:07d}.png")
-        self.picture.parent.mkdir(exist_ok=True)
-        with written_whole(self.picture.parent, self.picture.name) as file:
-            save_image(images, file, format="png")
+        picture = stage_sheet(self.sampler())
+        (self.folder / "progress").mkdir(exist_ok=True)
+        picture.save(self.folder / "progress" / f"{self.step:07d}.png")
+        self.writer.add_image("pictures/progress", np.array(picture), self.step, dataformats="HWC")
+
+    def require_finite(self, tensors: Iterable[Tensor]) -> None:
+        finite = nn.utils.get_total_norm(tensors).isfinite()
+        require(finite, f"NaN or inf by step {self.step}; continue the run with a lower --lr")
 
     def save(self, keep: bool = False) -> None:
-        """A checkpoint of G-LIS in format 2, with `judges` in the place of `discriminator`."""
-        weights = [*self.parts["generator"].parameters(), *self.parts["judges"].parameters()]
-        require_finite([weight.square().max().item() for weight in weights], self.step)
-        for_other_scripts = {"recipe": "steady", "augment": "on", "data_dir": "data"}
-        checkpoint = {"format": 2, "variant": "glis", "script": Path(__file__).name, "step": self.step}
-        checkpoint["args"] = asdict(self.args) | for_other_scripts
-        for name, part in self.parts.items():
-            checkpoint[name] = on_cpu(part.state_dict())
-        folders = [self.run_dir]
-        if keep:
-            folders.append(unused(self.run_dir / "checkpoints" / f"{self.step:07d}"))
-        for folder in folders:
-            folder.mkdir(parents=True, exist_ok=True)
-            buffer = io.BytesIO()  # writing to a file, torch.save would hide a full disk behind an error of its own
-            torch.save(checkpoint, buffer)
-            with written_whole(folder, "checkpoint.pt") as file:
-                file.write(buffer.getbuffer())
+        nets = [part for part in self.parts.values() if isinstance(part, nn.Module)]
+        self.require_finite(nn.ModuleList(nets).parameters())
+        checkpoint = {name: on_cpu(part.state_dict()) for name, part in self.parts.items()}
+        checkpoint.update(format=FORMAT, variant=VARIANT, script=SCRIPT, step=self.step)
+        checkpoint.update(args=self.settings, prior=prior_fingerprint())
+        content = io.BytesIO()  # on a file, torch.save would hide a full disk behind its own error
+        torch.save(checkpoint, content)
+        if keep:  # first, so that a run killed in between comes to this step again
+            self.keep(content.getvalue(), self.step)
+        with written_whole(self.folder / "checkpoint.pt") as file:
+            file.write(content.getvalue())
+
+    def keep(self, content: bytes, step: int) -> None:
+        """Store a checkpoint in a folder of its own. One that is there is never replaced."""
+        path = self.folder / "checkpoints" / f"{step:07d}" / "checkpoint.pt"
+        while path.exists() and path.read_bytes() != content:
+            path = Path(f"{path.parent}_again", path.name)
+        with written_whole(path) as file:
+            file.write(content)
+
+    def end(self) -> None:
+        if self.step < self.last:
+            say(f"Stopped and saved. Continue with: {command(self.args)}")
+            return
+        write_figures(self.sampler(), self.folder)
+        for trouble in self.troubles:
+            warn(f"at the end, {trouble}")
+        say(f"Finished at step {self.step}; raise --steps to go on. See {self.folder / 'figures'}")
+        say(f"Next: {command(self.args)} --sample 64")
 
 
-def unused(path: Path) -> Path:
-    """A name that nothing has yet, so that no picture or kept checkpoint is ever replaced."""
-    while path.exists():
-        path = path.with_stem(f"{path.stem}_again")
-    return path
+def signs_of_trouble(losses: dict[str, float]) -> dict[str, int]:
+    """The signs of a dying GAN that show now, each with the steps that it must last to count."""
+    signs = {}  # D's loss is none: it is near chance in a healthy run, because G keeps up
+    if losses.get("similarity", 0) > 0.99:  # as if all noise had moved to one point
+        signs["the similarity suggests a collapse; go back with a higher --lambda-r"] = 100
+    return signs
 
 
-@contextmanager
-def written_whole(folder: str | Path, name: str) -> Iterator[BinaryIO]:
-    """Write under another name and then rename, so that Ctrl-C never leaves half a file."""
-    partial = Path(folder, f"{name}.partial")
-    with open(partial, "wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(Path(folder, name))
+def find_checkpoint(args: Args) -> dict[str, Any]:
+    """The checkpoint to continue or, without its step, the one to start a new run from."""
+    found: list[dict[str, Any]] = [{}]
+    if RANK == 0 and args.run_dir and is_run(args.run_dir):
+        found = [read_checkpoint(args.run_dir, VARIANT)]
+    elif RANK == 0 and args.init_from:
+        found = [read_checkpoint(args.init_from)]
+        del found[0]["step"]
+    if WORLD_SIZE > 1:  # the other machines need not see the run's folder
+        dist.broadcast_object_list(found, src=0, device=torch.device("cpu"))
+    return found[0]
 
 
-@contextmanager
-def locked(run_dir: Path, step: int | None) -> Iterator[None]:
-    """Refuse a second training in a folder. SQLite's lock works on every system, and ends with its process."""
-    run_dir.mkdir(parents=True, exist_ok=True)
-    taken = f"another training is using {run_dir}; stop it, or name another --run-dir"
-    trial = run_dir / f".lock.{os.urandom(4).hex()}"  # a disk without locks calls even this unknown file busy
-    with ExitStack() as stack:
-        stack.callback(trial.unlink, missing_ok=True)
-        try:
-            for path in trial, run_dir / ".lock":
-                lock = stack.enter_context(closing(sqlite3.connect(path, timeout=0.2)))
-                lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            require(path == trial or error.sqlite_errorcode != sqlite3.SQLITE_BUSY, taken)
-            warn(f"cannot lock {run_dir} ({error}), so take care not to train twice in it")
-        if (run_dir / "checkpoint.pt").exists():  # one may have come and gone while the images were loading
-            require(read_checkpoint(run_dir)["step"] == step, taken)
-        yield
+def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """A run's settings, less those of one command or one machine."""
+    stored = tidied(checkpoint.get("args", {}))
+    dropped = {"run_dir", "init_from", "sample", "device"}
+    if "step" not in checkpoint:  # a new run takes only G's sizes and pictures
+        dropped = stored.keys() - {*FIXED, "dataset", "crop", "flip"}
+    if not os.path.isdir(os.path.expanduser(stored.get("data_dir", ""))):
+        dropped.add("data_dir")
+    return {name: stored[name] for name in vars(Args()) if name in stored.keys() - dropped}
 
 
-def run_folder(path: str | Path) -> str:
-    """A run may be named from ~, and by its checkpoint.pt."""
-    path = os.path.expanduser(path)
-    return str(Path(path).parent) if Path(path).name == "checkpoint.pt" and not os.path.isdir(path) else path
-
-
-def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
-    path = Path(run_folder(run_dir), "checkpoint.pt")
-    kept = max(path.parent.glob(KEPT), default=None)
-    remedy = f"; the newest kept one is {kept}: copy it there, or name it with --init-from" if kept else ""
-    require(path.is_file(), f"{run_dir} is not a run folder: it has no checkpoint.pt{remedy}")
-    with open(path, "rb") as file:
-        try:
-            require(zipfile.ZipFile(file).testzip() is None, "wrong CRC")  # torch.load would not notice
-            file.seek(0)
-            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
-            is_newer = checkpoint["format"] > FORMAT
-            kinds = {"variant": str, "step": int, "args": dict, "generator": dict}
-            require(is_newer or all(isinstance(checkpoint[name], kind) for name, kind in kinds.items()), "wrong kind")
-        except Exception as error:
-            raise UserError(f"{path} is damaged or not a checkpoint{remedy or '; restore a copy of it'}") from error
-    require(not is_newer, f"{path} has the newer format {checkpoint['format']}; update this script to open it")
-    script = checkpoint.get("script", f"{checkpoint['variant']}.py")
-    require(variant in (None, checkpoint["variant"]), f"{path} is of another variant; use {script}")
-    checkpoint["args"].setdefault("recipe", "paper")
-    return checkpoint
-
-
-def restore(parts: dict[str, Any], checkpoint: dict[str, Any], suffix: str = "") -> None:
-    for name, part in parts.items():
-        try:
-            part.load_state_dict(checkpoint[name + suffix])
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            problem = f"its {name + suffix} does not fit its settings"
-            raise UserError(f"checkpoint.pt is damaged: {problem}, or it is of a script with other networks") from error
+def inherit(parts: dict[str, Any], saved: dict[str, Any]) -> None:
+    """Take another run's weights. What it lacks, such as a further LIS module, starts anew."""
+    for name, net in parts.items():
+        if isinstance(net, nn.Module):
+            own, brought = net.state_dict(), saved.get(name, {})
+            fits = all(key in own and own[key].shape == brought[key].shape for key in brought)
+            if name.startswith("generator") or (brought and fits):
+                restore({name: net}, saved | {name: own | brought})
+            elif not name.endswith("_ema"):
+                warn(f"the {name} starts anew, as the other run has none that fits")
 
 
 def on_cpu(state: Any) -> Any:
@@ -907,16 +757,496 @@ def on_cpu(state: Any) -> Any:
     return state.cpu() if isinstance(state, Tensor) else state
 
 
-def require_finite(values: list[float], step: int) -> None:
-    remedy = "The last good checkpoint is untouched; continue from it with a lower --lr"
-    require(all(map(math.isfinite, values)), f"a loss or weight is not finite (NaN or inf) by step {step}.\n{remedy}")
+FORMAT = 3  # in format 2, D has no spread; format 1 also has no recipe, and means the paper's
+KEPT = "checkpoints/[0-9]*/checkpoint.pt"
 
 
-# ---- The command line ----
+def is_run(folder: str | Path) -> bool:
+    folder = run_folder(folder)
+    return (folder / "checkpoint.pt").exists() or any(folder.glob(KEPT))
 
-ARCHITECTURE = ("image_size", "z_dim", "width", "n_lis")  # of G, and so fixed for the life of a run
-LOWEST = dict(steps=1, crop=1, aid_weight=0, aid_after=0, n_lis=0, lambda_r=0, z_dim=1, width=2, batch_size=2)
-LOWEST |= dict(lr=0, ema=0, seed=0, save_every=1, keep=0)
+
+def run_folder(path: str | Path) -> Path:
+    path = Path(path).expanduser()
+    return path.parent if path.name == "checkpoint.pt" else path
+
+
+def read_checkpoint(run: str | Path, variant: str | None = None) -> dict[str, Any]:
+    """A run's checkpoint, or a checkpoint file of any name and format, as one of today's."""
+    path = run_folder(run)
+    if not path.is_file():
+        path /= "checkpoint.pt"
+    kept = max(path.parent.glob(KEPT), default=None)
+    remedy = f"; the newest kept one is {kept}" if kept else ""
+    require(path.is_file(), f"{run} is not a run: it has no checkpoint.pt{remedy}")
+    content = io.BytesIO(path.read_bytes())
+    try:
+        checkpoint = torch.load(content, map_location="cpu", weights_only=True)
+        require(zipfile.ZipFile(content).testzip() is None, "wrong CRC")  # torch does not look
+        is_newer = checkpoint["format"] > FORMAT
+        script = checkpoint.setdefault("script", f"{checkpoint['variant']}.py")
+        checkpoint["args"] = dict(recipe="paper", augment="off", spread=False) | checkpoint["args"]
+    except Exception as error:
+        raise UserError(f"{path} is damaged or not a checkpoint{remedy}") from error
+    require(not is_newer, f"{path} has a newer format; update this script")
+    require(variant in (None, checkpoint["variant"]), f"{script} trained {run}; use --init-from")
+    return checkpoint
+
+
+def restore(parts: dict[str, Any], saved: dict[str, Any]) -> None:
+    for name, part in parts.items():
+        try:
+            part.load_state_dict(saved[name])
+        except (KeyError, ValueError, RuntimeError) as error:
+            problem = f"the checkpoint from {saved['script']} has no {name} that fits this script"
+            raise UserError(f"{problem}; use that script, or try --init-from") from error
+
+
+# ---- Sampling ----
+
+
+def load_averaged(checkpoint: dict[str, Any], args: Args, device: Any) -> dict[str, Any]:
+    """The averaged networks that make the pictures."""
+    with torch.random.fork_rng(devices=[]):  # leaves the caller's random numbers alone
+        G = Generator(args.image_size, args.z_dim, args.width, args.n_lis)
+    restore({"generator_ema": G}, checkpoint)
+    return {"generator": G.to(device).eval().requires_grad_(False)}
+
+
+def stage_noise(nets: dict[str, Any], z: Tensor, args: Args) -> list[Tensor]:
+    """The noise vectors of stages 0 to N."""
+    return nets["generator"].move(z)
+
+
+def render(nets: dict[str, Any], z: Tensor) -> Tensor:
+    return nets["generator"].decoder(z)
+
+
+class Sampler:
+    """A trained model as a function: z -> [images of stage 0, ..., images of stage N]."""
+
+    def __init__(self, nets: dict[str, Any], args: Args, push: float = 1.0) -> None:
+        self.nets, self.args, self.z_dim, self.push = nets, args, args.z_dim, push
+
+    def __call__(self, z: Tensor) -> list[Tensor]:
+        return [render(self.nets, moved) for moved in self.move(z)]
+
+    def move(self, z: Tensor) -> list[Tensor]:
+        """Each stage's z + push * (z' - z). The paper has a push of 1."""
+        require(z.shape[1:] == (self.z_dim,), f"this run takes noise of shape (N, {self.z_dim})")
+        z = z.to(next(self.nets["generator"].parameters()))
+        return [z.lerp(moved, self.push) for moved in stage_noise(self.nets, z, self.args)]
+
+    def noise(self, numbers: Iterable[int]) -> Tensor:
+        """The noise behind these pictures. Each vector depends on the seed and its number alone."""
+        rngs = [np.random.default_rng([self.args.seed, 1, number]) for number in numbers]
+        return torch.from_numpy(np.concatenate([noise_prior(rng, 1, self.z_dim) for rng in rngs]))
+
+    def pixels(self, z: Tensor, stage: int = -1) -> np.ndarray:
+        return to_pixels(render(self.nets, self.move(z)[stage]))
+
+
+def load_sampler(run: str | Path, device: Any = "cpu", push: float = 1.0) -> Sampler:
+    checkpoint = read_checkpoint(run, VARIANT)
+    args = Args(**saved_settings(checkpoint))
+    return Sampler(load_averaged(checkpoint, args, device), args, push)
+
+
+def prior_fingerprint(prior: Callable = noise_prior) -> list[float]:
+    """A checkpoint holds it, so that another script notices if its noise is not the run's."""
+    return prior(np.random.default_rng(0), 1, 32)[0].round(4).tolist()
+
+
+def to_pixels(images: Tensor) -> np.ndarray:
+    """(..., 3, H, W) in [0, 1] -> uint8 (..., H, W, 3)."""
+    return (images * 255).round().byte().movedim(-3, -1).cpu().numpy()
+
+
+def sheet(pixels: Any, labels: Sequence[str] = ()) -> Image.Image:
+    """Lay out uint8 (rows, columns, H, W, 3), with a label before each row."""
+    zoom = math.ceil(64 / np.shape(pixels)[3])
+    tiles = np.repeat(pixels, zoom, axis=2).repeat(zoom, axis=3)
+    tiles = np.pad(tiles, [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)], constant_values=255)
+    picture = Image.fromarray(np.vstack([np.hstack(row) for row in tiles]))
+    margin = 9 * max(map(len, labels), default=0)
+    picture = ImageOps.expand(picture, (margin, 0, 0, 0), "white")
+    for row, label in enumerate(labels):
+        place = 4, (row + 0.5) * tiles.shape[2]
+        ImageDraw.Draw(picture).text(place, label, "black", anchor="lm", font_size=14)
+    return picture
+
+
+def stage_sheet(sampler: Sampler) -> Image.Image:
+    """A column for each of 16 noise vectors, and a row for each stage."""
+    rows = [to_pixels(images) for images in sampler(sampler.noise(range(16)))]
+    return sheet(rows, [f"stage {m}" for m in range(len(rows))])
+
+
+def write_figures(sampler: Sampler, run_dir: Path) -> None:
+    def grid(z: Tensor) -> Image.Image:  # z is (rows, columns, z_dim)
+        return sheet([sampler.pixels(row) for row in z])
+
+    folder = run_dir / "figures"
+    folder.mkdir(exist_ok=True)
+    z = sampler.noise(range(65))
+    starts, ends = z[:8, None], z[8:16, None]
+    stage_sheet(sampler).save(folder / "stages.png")
+    grid(z[:64].view(8, 8, -1)).save(folder / "samples.png")
+    grid((z[0] + z[1:]).view(8, 8, -1)).save(folder / "perturbations.png")
+    grid(starts.lerp(ends, torch.linspace(0, 1, 10)[:, None])).save(folder / "interpolations.png")
+    frames = [grid(starts.lerp(ends, t / 23).view(2, 4, -1)) for t in range(24)]
+    there_and_back = frames[1:] + frames[-2:0:-1]
+    frames[0].save(folder / "interpolation.gif", append_images=there_and_back, duration=80, loop=0)
+
+
+def sample(args: Args, count: int) -> None:
+    """Write single images, the figures, and the paper's histograms and vectors for a t-SNE."""
+    require(args.run_dir, "--sample needs a --run-dir")
+    run_dir = run_folder(str(args.run_dir))
+    checkpoint = read_checkpoint(run_dir, VARIANT)
+    check_args(args, checkpoint, run_dir / "samples")
+    same_prior = checkpoint.get("prior") in (None, prior_fingerprint())
+    require(same_prior, f"this run has another noise prior; sample it with {checkpoint['script']}")
+    sampler = Sampler(load_averaged(checkpoint, args, pick_device(args.device)), args)
+    folder = vacate(run_dir / "samples")
+    folder.mkdir()
+    progress = Progress("sampling", count)
+    for start in range(0, count, 32):  # whole batches, so that no pixel depends on the count
+        batch = sampler.pixels(sampler.noise(range(start, start + 32)))
+        for number, pixels in enumerate(batch[: count - start], start):
+            Image.fromarray(pixels).save(folder / f"{number:06d}.png")
+            progress.show(number + 1)
+    write_figures(sampler, run_dir)
+    batches = [torch.stack(sampler.move(z)) for z in sampler.noise(range(1024)).split(64)]
+    with SummaryWriter(run_dir) as writer, redirect_stdout(None):  # it remarks on a second --sample
+        for m, vectors in enumerate(torch.cat(batches, dim=1)):
+            writer.add_embedding(vectors, global_step=checkpoint["step"], tag=f"noise_stage_{m}")
+            for k, component in enumerate(vectors.T[:6]):
+                writer.add_histogram(f"component_{k}/stage_{m}", component, checkpoint["step"])
+    say(f"Wrote {count} images of step {checkpoint['step']} to {folder}")
+
+
+# ---- Data: decode every picture once into a file, then map that file ----
+
+PLACES = {  # under --data-dir, where a preset may be already, besides a folder of its name
+    "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip"],
+    "mnist": ["MNIST/raw/train-images-idx3-ubyte"],
+    "fashion-mnist": ["FashionMNIST/raw/train-images-idx3-ubyte"],
+    "flowers": ["flowers-102/jpg"],
+    "churches": ["church_outdoor_train"],
+}
+DOWNLOADS = [  # the preset, the file under --data-dir, its MD5, and its folder on the web
+    ("celeba", "img_align_celeba.zip", "00d2c5bc6d35e252742224ab0c1e8fcb",
+     "https://huggingface.co/datasets/Yuehao/celeba/resolve/main/"),
+    ("mnist", "MNIST/raw/train-images-idx3-ubyte.gz", "f68b3c2dcbeaaa9fbdd348bbdeb94873",
+     "https://ossci-datasets.s3.amazonaws.com/mnist/"),
+    ("fashion-mnist", "FashionMNIST/raw/train-images-idx3-ubyte.gz",
+     "8d4fb7e6c68d591d4c3dfef9ec88bf0d", "http://fashion-mnist.s3-website.eu-central-1.amazonaws.com/"),
+    ("flowers", "102flowers.tgz", "52808999861908f626f3c1f4e79d11fa",
+     "https://www.robots.ox.ac.uk/~vgg/data/flowers/102/"),
+    ("cats", "CAT_DATASET_01.zip", "1c98d0f6931623623c1f3030ed8c582c",
+     "https://archive.org/download/CAT_DATASET/"),
+    ("cats", "CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2",
+     "https://archive.org/download/CAT_DATASET/"),
+]  # fmt: skip
+READABLE = tuple(".jpg .jpeg .jfif .png .webp .avif .bmp .gif .tif .tiff .ppm .pgm".split())
+UNREADABLE = tuple(".heic .heif .jxl .raw .dng .cr2 .cr3 .nef .arw .raf .orf .rw2".split())
+HIDDEN = re.compile(r"(?i)(^|/)(\.[^./]|__MACOSX|@eaDir|[@#$]recycle|#snapshot|lost\+found)")
+Pictures = dict[str, Callable[[], Image.Image]]  # each picture's name, and a function that opens it
+
+
+def load_images(
+    dataset: str, size: Sequence[int], crop: int | None = None, data_dir: str = "data"
+) -> np.memmap:
+    """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
+    dataset, folder = os.path.expanduser(portable(dataset)), Path(data_dir).expanduser()
+    require(not is_inside(folder, dataset), f"--data-dir {data_dir} lies inside the dataset")
+    stem = Path(dataset).stem[:40]
+    with ExitStack() as stack:
+        with suppress(OSError):  # a read-only folder can still hold the cache
+            stack.enter_context(FileLock(folder / f".{stem}.lock"))  # one process does the work
+        sources = find_sources(dataset, folder)
+        cache = folder / f"{stem}_{size[0]}x{size[1]}_{fingerprint(sources, crop)}.rgb"
+        if not cache.exists() or not cache.with_suffix(".json").exists():
+            write_cache(cache, list_pictures(dataset, sources, folder), size, crop)
+    listing = read_listing(cache)
+    for notice in listing["notices"]:
+        warn(notice)
+    shape = (len(listing["names"]), *size, 3)
+    require(cache.stat().st_size == math.prod(shape), f"{cache} is damaged; delete it")
+    return np.memmap(cache, np.uint8, "r", shape=shape)
+
+
+def read_listing(cache: Any) -> dict[str, Any]:
+    """What is known of a cache, such as its pictures' `names`. Pass load_images(...).filename."""
+    return json.loads(Path(cache).with_suffix(".json").read_text())
+
+
+def find_sources(dataset: str, data_dir: Path) -> list[Path]:
+    """The folder or files that hold a dataset, downloaded if they are not there."""
+    if dataset not in PRESETS:
+        problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
+        require(os.path.exists(dataset), f"{problem}; name the pictures with --dataset")
+        return [Path(dataset)]
+    if dataset in ("digits", "cifar10"):  # one is drawn, and torchvision fetches the other
+        return []
+    for name in [*PLACES.get(dataset, []), dataset]:
+        place = data_dir / name
+        if place.is_file() or (place.is_dir() and any(map(is_picture, walk(place)))):
+            return [place]
+    sources = []
+    for preset, name, md5, site in DOWNLOADS:
+        if preset == dataset:
+            sources.append(data_dir / name)
+            if not sources[-1].exists():
+                download(site + Path(name).name, sources[-1], md5)
+    require(sources, f"{dataset} has no download; export its pictures to {data_dir / dataset}")
+    return sources
+
+
+def download(url: str, path: Path, md5: str | None) -> None:
+    if "celeba" in url:
+        say("CelebA is for non-commercial research only. This is an unofficial copy (1.4 GB).")
+    say(f"Downloading {url}")
+    temporary = Path(f"{path}.partial")
+    try:
+        torchvision.datasets.utils.download_url(url, path.parent, temporary.name, md5)
+    except Exception as error:  # the network, the disk and the checksum have their own kinds
+        temporary.unlink(missing_ok=True)
+        raise UserError(f"{url} failed ({error}); fetch it by hand, as {path}") from error
+    temporary.replace(path)
+
+
+def fingerprint(sources: list[Path], crop: int | None) -> str:
+    """A name that changes with the crop, and with any picture's name, size or time."""
+    digest = hashlib.sha256(repr(crop).encode())
+    for source in sources:
+        names = sorted(filter(is_picture, walk(source))) if source.is_dir() else []
+        for path in [f"{source}/{name}" for name in names] or [str(source)]:
+            with suppress(FileNotFoundError):  # a broken link is named when decoding
+                stat = os.stat(path)
+                digest.update(ascii((path, stat.st_size, stat.st_mtime_ns)).encode())
+    return digest.hexdigest()[:16]
+
+
+def is_picture(name: str) -> bool:
+    return name.lower().endswith(READABLE + UNREADABLE) and not HIDDEN.search(name)
+
+
+def walk(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> Iterator[str]:
+    """The names of the files at any depth. Links are followed, but not in circles."""
+    above = (*above, folder.resolve())
+    for entry in list(os.scandir(folder)):
+        if not os.path.isdir(entry):
+            yield prefix + entry.name
+        elif not HIDDEN.match(entry.name) and Path(entry).resolve() not in above:
+            yield from walk(Path(entry), f"{prefix}{entry.name}/", above)
+
+
+def list_files(source: Path, data_dir: Path) -> dict[str, Callable[[], bytes]]:
+    """For each file in a folder or an archive, a function that reads it."""
+    if source.is_dir():
+        return {name: (source / name).read_bytes for name in walk(source)}
+    if is_picture(source.name):
+        return {source.name: source.read_bytes}
+    if tarfile.is_tarfile(source):
+        plain = tempfile.TemporaryFile(dir=data_dir)  # a compressed tar can only be read in order
+        archive: Any = tarfile.open(source)
+        archive.fileobj.seek(0)
+        shutil.copyfileobj(archive.fileobj, plain)
+        plain.seek(0)
+        archive = tarfile.open(fileobj=plain)
+        members = {member.name: member for member in archive if not member.isdir()}
+        open_member = archive.extractfile
+    else:
+        archive = zipfile.ZipFile(source)
+        members = {member.filename: member for member in archive.infolist()}
+        open_member = archive.open
+    one_at_a_time = threading.Lock()  # threads that share an archive can get wrong bytes
+
+    def read(member: Any) -> bytes:
+        with one_at_a_time:
+            return open_member(member).read()
+
+    return {name: partial(read, member) for name, member in members.items()}
+
+
+def list_pictures(dataset: str, sources: list[Path], data_dir: Path) -> Pictures:
+    if dataset == "digits":
+        return {f"{i % 10}/{i}": partial(draw_digit, i) for i in range(5000)}
+    try:
+        array = read_array(dataset, sources, data_dir)
+        if array is not None:
+            return {str(i): partial(Image.fromarray, x.squeeze()) for i, x in enumerate(array)}
+        files = {}
+        for source in sources:
+            files.update(list_files(source, data_dir))
+    except Exception as error:  # zip, tar, gzip and NumPy each have their own kinds
+        what = ", ".join(map(str, sources)) or dataset
+        raise UserError(f"cannot read {what} as a folder, archive or array: {error}") from error
+    holds_a_run = any(name.endswith("checkpoint.pt") or ".tfevents." in name for name in files)
+    require(not holds_a_run, f"{dataset} holds a run, whose pictures are no data")
+
+    def open_picture(name: str) -> Image.Image:
+        require(name.lower().endswith(READABLE), "convert HEIC and raw files to JPEG or PNG")
+        image = Image.open(io.BytesIO(files[name]()))
+        return crop_cat_face(image, files[f"{name}.cat"]()) if dataset == "cats" else image
+
+    names = sorted(filter(is_picture, files))
+    require(names, f"{dataset} holds no pictures; unpack any archives that are inside it")
+    return {name: partial(open_picture, name) for name in names}
+
+
+def read_array(dataset: str, sources: list[Path], data_dir: Path) -> np.ndarray | None:
+    """The pictures of a dataset that is one array, and None for any other."""
+    if dataset == "cifar10":
+        return torchvision.datasets.CIFAR10(data_dir, download=True).data
+    path = sources[0]
+    if "-idx3-ubyte" in path.name:  # MNIST's format
+        content = gzip.open(path).read() if path.suffix == ".gz" else path.read_bytes()
+        return np.frombuffer(content, np.uint8, offset=16).reshape(-1, 28, 28)
+    if path.suffix.lower() not in (".npy", ".npz"):
+        return None
+    stored = np.load(path, mmap_mode="r")
+    arrays = [stored] if isinstance(stored, np.ndarray) else list(stored.values())
+    stacks = [a for a in arrays if a.ndim > 2 and min(a.shape[1:3]) > 4]  # no labels, and no NCHW
+    stacks = [a for a in stacks if a.dtype == np.uint8 and a.shape[3:] in [(), (1,), (3,), (4,)]]
+    found = ", ".join(f"{a.dtype} {a.shape}" for a in arrays)
+    require(len(stacks) == 1, f"it holds {found}, not one uint8 array (N, H, W) or (N, H, W, 3)")
+    if stacks[0].shape[3:] == (4,):
+        warn(f"the fourth channel of {path} is taken for transparency")
+    return stacks[0]
+
+
+def draw_digit(index: int) -> Image.Image:
+    """The offline dataset: a digit with a random stroke, tilt and shift."""
+    stroke, tilt, x, y = np.random.default_rng(index).uniform((0, -15, -4, -4), (2, 15, 4, 4))
+    image, font = Image.new("L", (64, 64)), ImageFont.load_default(56)
+    ImageDraw.Draw(image).text((32, 32), str(index % 10), 255, font, "mm", stroke_width=stroke)
+    return image.rotate(tilt, Image.Resampling.BILINEAR, translate=(x, y))
+
+
+def crop_cat_face(photo: Image.Image, landmarks: bytes) -> Image.Image:
+    """A square around the nine landmarks, with a margin for the chin."""
+    points = np.array(landmarks.split()[1:], dtype=float).reshape(9, 2)
+    side = min(1.3 * np.ptp(points, axis=0).max(), *photo.size)
+    left, top = np.clip((points.min(0) + points.max(0) - side) / 2, 0, np.array(photo.size) - side)
+    return photo.crop((left, top, left + side, top + side))
+
+
+def upright(image: Image.Image) -> Image.Image:
+    image.load()
+    with suppress(Exception):  # damaged metadata is no reason to lose the pixels
+        ImageOps.exif_transpose(image, in_place=True)
+    return image
+
+
+def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> tuple[Image.Image, float]:
+    """Any picture -> upright RGB on white, cropped and resized; and the share that was kept."""
+    image = upright(image)
+    if image.mode.startswith(("I", "F")):  # 16-bit grey, which convert() would clip to white
+        values = np.asarray(image)
+        require(image.mode != "F" and np.all(values >> 16 == 0), "float or 32-bit pixels")
+        image = Image.fromarray((values >> 8).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    scale = min(image.height / size[0], image.width / size[1], (crop or math.inf) / max(size))
+    height, width = (max(round(side * scale), 1) for side in size)
+    left, top = (image.width - width) // 2, (image.height - height) // 2
+    centre = image.crop((left, top, left + width, top + height)).convert("RGB")
+    share = width * height / math.prod(image.size)
+    return centre.resize((size[1], size[0]), Image.Resampling.BICUBIC), share
+
+
+def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int | None) -> None:
+    """Decode on all cores and append to a file, so that memory does not grow with the dataset."""
+    needed = len(pictures) * math.prod(size) * 3
+    free = shutil.disk_usage(cache.parent).free or math.inf  # some mounts always say 0
+    require(needed < free, f"--data-dir has no room for {needed / 1e9:.1f} GB of decoded images")
+    PngImagePlugin.MAX_TEXT_CHUNK = 2**26  # by default, Pillow refuses a PNG with 1 MB of metadata
+
+    def decode(name: str) -> Any:
+        try:
+            return prepare(pictures[name](), size, crop)
+        except Exception as error:  # a damaged file can make a decoder raise nearly anything
+            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (
+                None,
+                ENOENT,
+            ):
+                raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
+            return (
+                "not a picture" if isinstance(error, Image.UnidentifiedImageError) else str(error)
+            )
+
+    shares, notices, progress = {}, [], Progress("decoding", len(pictures))
+    with written_whole(cache) as file, ThreadPool() as pool:
+        for name, result in zip(pictures, pool.imap(decode, pictures, 16), strict=True):
+            if isinstance(result, str):
+                notices.append(f"skipped {name!r}: {result}")
+            else:
+                image, shares[name] = result
+                file.write(image.tobytes())
+            progress.show(len(shares) + len(notices))
+        require(shares, f"no picture can be read; {''.join(notices[:1])}")
+        if notices:
+            notices.append(f"skipped {len(notices)} of {len(pictures)} files")
+        share = np.median(list(shares.values()))
+        if share < 0.5:
+            notices.append(f"the crop keeps {share:.0%} of a typical picture; see --image-size H W")
+        listing = dict(names=list(shares), share=share, notices=notices)
+        cache.with_suffix(".json").write_text(json.dumps(listing))
+
+
+# ---- Devices, processes and files ----
+
+WORLD_SIZE = int(os.environ.get("WORLD_SIZE") or 1)  # set by torchrun
+RANK = int(os.environ.get("RANK", 0)) if WORLD_SIZE > 1 else 0
+LOCAL_RANK = int(os.environ.get("LOCAL_RANK", 0)) if WORLD_SIZE > 1 else 0
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    wrong_on_mps = name.startswith("mps") and torch.__version__ < "2.14"  # compared as versions
+    require(not wrong_on_mps, "MPS computes wrongly before torch 2.14; update, or use --device cpu")
+    try:
+        device = torch.device(f"cuda:{LOCAL_RANK}" if name == "cuda" else name)
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend has its own kind
+        reason = str(error).splitlines()[0]
+        raise UserError(f"--device {name} is not available ({reason:.100})") from error
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    torch.backends.cudnn.benchmark = True  # shapes never change, so tuning pays
+    torch.backends.cudnn.allow_tf32 = False  # or float32 convolutions keep only three digits
+    return device
+
+
+def speed_up(nets: list[Any], args: Args, device: torch.device) -> None:
+    """Switch on the memory layout that convolutions like best, bf16 and torch.compile."""
+    has_bf16 = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    has_bf16 |= device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    for net in nets:
+        net.to(memory_format=torch.channels_last)
+        if args.precision == "bf16" or (args.precision == "auto" and has_bf16):
+            net.dtype = torch.bfloat16
+        if args.compile:
+            torch._dynamo.config.suppress_errors = True  # with no compiler, warn and go on
+            net.forward = torch.compile(net.forward, dynamic=False)
+
+
+def average_over_processes(tensors: list[Tensor]) -> None:
+    if WORLD_SIZE > 1:
+        flat = torch.cat([tensor.flatten().to(tensors[0].device) for tensor in tensors])
+        dist.all_reduce(flat)
+        for tensor, total in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+            tensor.copy_(total.view(tensor.shape) / WORLD_SIZE)
+
+
+def in_any_process(fact: bool) -> bool:
+    votes = torch.tensor(float(fact))  # on the CPU, so that asking does not wait for the GPU
+    average_over_processes([votes])
+    return bool(votes)
 
 
 class UserError(ValueError):
@@ -928,91 +1258,271 @@ def require(condition: object, message: str) -> None:
         raise UserError(message)
 
 
-def flag_of(name: str) -> str:
+def say(text: str, end: str = "\n") -> None:
+    if RANK > 0:
+        return
+    if os.isatty(1):  # cover the progress line
+        text = text.ljust(shutil.get_terminal_size().columns - 1)
+    try:
+        print(text, end=end, flush=True)
+    except OSError:  # a closed pipe or terminal must not end the work
+        sys.stdout = None
+
+
+def warn(text: str) -> None:
+    with redirect_stdout(sys.stderr):
+        say(f"warning: {text}")
+
+
+class Progress:
+    """A line that rewrites itself on a terminal. Elsewhere, a new line every ten seconds."""
+
+    def __init__(self, label: str, total: int, start: int = 0) -> None:
+        self.label, self.total, self.start, self.note = label, total, start, ""
+        self.began = self.shown = time.monotonic()
+
+    def show(self, done: int) -> None:
+        pause, end = (0.2, "\r") if os.isatty(1) else (10, "\n")
+        if time.monotonic() > self.shown + pause:
+            self.shown = time.monotonic()
+            seconds = (self.shown - self.began) * (self.total - done) / (done - self.start)
+            line = f"{self.label} {done}/{self.total}  {timedelta(seconds=round(seconds))} left"
+            say(f"{line}  {self.note}"[: shutil.get_terminal_size((200, 1)).columns - 1], end)
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """Write under another name, then rename: whatever happens, `path` is never half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = Path(f"{path}.partial")
+    try:
+        with open(temporary, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        for _ in range(100):  # Windows refuses while anyone reads the old file
+            with suppress(PermissionError):
+                return os.replace(temporary, path)
+            time.sleep(0.1)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def vacate(path: Path) -> Path:
+    """Move away whatever has this name, so that nothing is deleted."""
+    if path.exists():
+        aside = path.parent / "set_aside" / f"{now()}_{path.name}"
+        os.renames(path, aside)
+        say(f"The earlier {path.name} is now {aside}")
+    return path
+
+
+def now() -> str:
+    return datetime.now().strftime("%Y%m%d-%H%M%S-%f")[:-3]
+
+
+def is_inside(path: Path, dataset: str) -> bool:
+    folder = Path(dataset).expanduser().resolve()
+    return dataset not in PRESETS and path.resolve().is_relative_to(folder)
+
+
+FROM_PYTHON = "from-python"  # in the place of a dataset's name, if `train` got the images
+
+
+def portable(path: Any) -> str:
+    """An absolute path, with ~ for the home folder: it hides the user's name, and can move."""
+    if path in ("", FROM_PYTHON, *PRESETS):
+        return path
+    path = Path(os.path.abspath(os.path.expanduser(path)))
+    for home in Path.home(), Path.home().resolve():
+        if path.is_relative_to(home):
+            return Path("~", path.relative_to(home)).as_posix()
+    return str(path)
+
+
+def unambiguous(dataset: str) -> str:
+    """A typed name must not mean both a preset and a folder."""
+    both = dataset in PRESETS and Path(dataset).is_dir()
+    spellings = f"./{dataset} for the folder, or preset:{dataset}"
+    require(not both, f"{dataset} is both a folder and a preset; write {spellings}")
+    return dataset.removeprefix("preset:")
+
+
+# ---- The settings and the command line ----
+
+PRESETS: dict[str, dict[str, Any]] = {"celeba": {}, "digits": dict(flip=False)}
+FIXED = ("image_size", "z_dim", "width", "n_lis")  # for the life of a run
+GAN_ONLY = "dataset crop flip lr lambda_r aid_weight aid_after".split()
+LIMITS: dict[str, tuple[float, float]] = dict(n_lis=(0, 64), lambda_r=(0, 100), aid_weight=(0, 100))
+LIMITS |= dict(z_dim=(1, 4096), width=(2, 512), batch_size=(2, 65_536), sample=(1, 10**6))
+LIMITS |= dict(lr=(0, 1e30), ema=(0, 1))
+LIMITS |= dict.fromkeys(["steps", "aid_after", "keep", "seed"], (0, 2**32 - 1))
+LIMITS |= dict.fromkeys(["crop", "log_every", "save_every"], (1, 10**9))
+
+
+def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def tidied(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with one spelling for each value."""
+    tidy = dict(settings)
+    for name, value in settings.items():
+        if name in ("dataset", "data_dir", "init_from") and value:
+            tidy[name] = portable(value)
+        elif name == "backbone" and os.path.isdir(os.path.expanduser(value)):
+            tidy[name] = portable(value)
+        elif name == "image_size":
+            tidy[name] = tuple(value) * 2 if len(value) == 1 else tuple(value)
+        elif isinstance(value, np.generic):  # a checkpoint holds only Python's own numbers
+            tidy[name] = value.item()
+    return tidy
 
 
-def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """A run's settings, less those that belonged to one command or one machine."""
-    names = vars(Args()).keys() - {"run_dir", "init_from", "device"}
-    return {name: value for name, value in checkpoint.get("args", {}).items() if name in names}
-
-
-def find_checkpoints(typed: Args) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The checkpoint to continue, and the one to start a new run from. At least one is empty."""
-    run_dir = Path(run_folder(typed.run_dir or ""))
-    if typed.run_dir and run_dir.exists() and any(not name.startswith(".") for name in os.listdir(run_dir)):
-        resumed = read_checkpoint(run_dir)  # a folder of other things is refused
-        script = resumed.get("script", f"{resumed['variant']}.py")
-        remedy = "continue it with that script, or name it with --init-from"
-        require("judges" in resumed, f"{run_dir} was trained by {script}; {remedy}")
-        is_kept = run_dir.resolve().parent.name == "checkpoints" and any(run_dir.resolve().parents[1].glob(".lock"))
-        require(not is_kept, f"{run_dir} is a kept checkpoint, which is never replaced; name it with --init-from")
-        if script != Path(__file__).name:
-            warn(f"{run_dir} was trained by {script}, and {Path(__file__).name} may train it differently")
-        if typed.init_from:
-            warn(f"--init-from is ignored as {run_dir} has a checkpoint of its own")
-        return resumed, {}
-    return {}, read_checkpoint(typed.init_from) if typed.init_from else {}
-
-
-def parse_args(argv: Sequence[str]) -> tuple[Args, dict[str, Any], dict[str, Any]]:
-    """Return the settings (flags over saved ones), the checkpoint to continue, and the one to start from."""
-    typed = tyro.cli(Args, args=argv)
-    resumed, initial = find_checkpoints(typed)
-    saved = saved_settings(resumed)
-    if initial:  # G brings its sizes and, unless others are named, its pictures
-        inherited = ARCHITECTURE if typed.dataset else (*ARCHITECTURE, "dataset", "crop", "flip")
-        saved = {name: initial["args"][name] for name in inherited}
-        print(f"From {typed.init_from}: G, with " + ", ".join(f"{flag_of(name)} {saved[name]}" for name in saved))
-    args = tyro.cli(Args, args=argv, default=Args(**saved))
-    require(args.dataset, "say where the pictures are with --dataset FOLDER")
-    if args.dataset == "digits":
-        args.flip = False
-    elif find_dataset(args.dataset).exists():
-        args.dataset = os.path.abspath(find_dataset(args.dataset))
-    if len(args.image_size) == 1:
-        args.image_size *= 2  # (64,) -> (64, 64)
-    name = f"{Path(args.dataset).stem}__glis_aided__{args.seed}__{datetime.now():%Y%m%d-%H%M%S-%f}"
-    args.run_dir = run_folder(args.run_dir or f"runs/{name}")
-    check_args(args, saved, resumed.get("step", 0))
-    return args, resumed, initial
-
-
-def check_args(args: Args, saved: dict[str, Any], steps_done: int) -> None:
-    for name, lowest in LOWEST.items():
-        value = getattr(args, name)
-        require(value is None or value >= lowest, f"{flag_of(name)} must be at least {lowest}, not {value}")
-    require(args.ema <= 1, f"--ema must be at most 1, not {args.ema}")
-    for name in *ARCHITECTURE, "backbone":
-        value = getattr(args, name)
-        adds_modules = name == "n_lis" and "backbone" not in saved and value > saved.get(name, 0)  # in a new run
-        if name in saved and value != saved[name] and not adds_modules:
-            raise UserError(f"{flag_of(name)} {value} contradicts the run's {saved[name]}; leave it out")
-    count_halvings(args.image_size)
+def check_args(args: Args, saved: dict[str, Any], output: Path) -> None:
+    before = saved_settings(saved)
+    for name, value in vars(args).items():
+        if name in LIMITS and value is not None:
+            low, high = LIMITS[name]
+            require(low <= value <= high, f"{flag(name)} must be from {low} to {high}, not {value}")
+        if name in FIXED and value != before.get(name, value):
+            added = "step" not in saved and name == "n_lis" and value > before[name]
+            require(added, f"{flag(name)} must stay {before[name]} for this run")
+    plan_levels(args.image_size, args.width)
     require(saved or 32 <= max(args.image_size) <= 256, "--image-size must be from 32 to 256")
-    require(args.steps >= steps_done, f"--steps {args.steps} is fewer than the {steps_done} that the run has trained")
+    require(args.dataset, "say where the pictures are with --dataset FOLDER")
+    require(args.steps >= steps_done(saved), "--steps is fewer than the run has trained")
+    require(args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size")
+    require(not os.path.isfile(str(args.run_dir)), "--run-dir is a file; use --init-from for that")
+    require(not is_inside(output, args.dataset), f"--run-dir puts {output} inside the dataset")
+
+
+def steps_done(saved: dict[str, Any]) -> int:
+    return saved.get("step", 0)
+
+
+def is_used(folder: Path) -> bool:
+    names = "checkpoint.pt", "real.png", "progress", "figures"
+    return any((folder / name).exists() for name in names)
+
+
+def check_and_load(args: Args, images: Any) -> tuple[Args, np.ndarray]:
+    """Check all before anything is written. Returns the complete settings and the images."""
+    if images is not None:
+        usable = isinstance(images, np.ndarray) and images.dtype == np.uint8
+        require(usable and images.shape[3:] == (3,), "images must be a NumPy uint8 (N, H, W, 3)")
+        args = replace(args, dataset=FROM_PYTHON, image_size=images.shape[1:3])
+    new_folder = f"runs/{Path(args.dataset).stem}__{VARIANT}__{args.seed}__{now()}"
+    folder = run_folder(args.run_dir or new_folder)
+    args = Args(**tidied(vars(args)))
+    args.run_dir = str(folder)
+    saved = find_checkpoint(args)
+    check_args(args, saved, folder)
+    is_kept = folder.resolve().parent.name == "checkpoints" and is_used(folder / "../..")
+    require(not is_kept, f"{folder} is a kept checkpoint; train from it with --init-from")
+    is_free = "step" in saved or not is_used(folder)
+    require(is_free, f"{folder} has files that a run would replace; name another --run-dir")
+    if saved and steps_done(saved) == args.steps:
+        return args, np.empty((0, *args.image_size, 3), np.uint8)  # the GAN needs no more images
+
+    if images is None:
+        require(args.dataset != FROM_PYTHON, "the run's images had no path; give --dataset")
+        images = load_images(args.dataset, args.image_size, args.crop, args.data_dir)
+    require(len(images) >= args.batch_size, f"{len(images)} images are fewer than --batch-size")
+    some = images[:: math.ceil(len(images) / 100)]
+    blank = (np.ptp(some, axis=(1, 2)).max(1) <= 4) | (some.max((1, 2, 3)) < 16)
+    causes = "transparency becomes white, and 12-bit data in 16-bit files nearly black"
+    require(blank.mean() < 0.9, f"the pictures are blank once prepared; {causes}")
     if args.steps <= args.aid_after:
-        warn(f"the backbone's aid would only begin after step {args.aid_after}; raise --steps, or lower --aid-after")
+        warn(f"the aid would begin after step {args.aid_after}; raise --steps or lower --aid-after")
+    args.backbone_checksum = saved_settings(saved).get("backbone_checksum", "")
+    return args, images
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def parse_args(argv: Sequence[str]) -> Args:
+    """Typed flags beat a saved run's settings, and those beat a preset's."""
+    words = [word for word in argv if word not in ("-h", "--help")]
+    parsed = tyro.cli(Args, args=words)
+    flags = {word.split("=")[0].replace("_", "-").replace("--no-", "--") for word in words}
+    typed = tidied({name: value for name, value in vars(parsed).items() if flag(name) in flags})
+    saved = find_checkpoint(parsed)
+    settings = saved_settings(saved)
+    if "dataset" in typed and typed["dataset"] != settings.get("dataset"):
+        typed["dataset"] = portable(unambiguous(parsed.dataset))
+    dataset = (vars(parsed) | settings | typed)["dataset"]
+    if "step" not in saved and dataset != settings.get("dataset"):
+        for name in "crop", "flip":
+            settings.pop(name, None)  # the other run chose it for other pictures
+    preset = PRESETS.get(dataset, {})
+    defaults = Args(**tidied(preset) | settings)
+    tyro.cli(Args, args=argv, default=defaults)  # --help has waited until the defaults are known
+
+    for name in sorted(typed.keys() & unused_flags(replace(defaults, **typed), saved)):
+        if typed.pop(name) != getattr(defaults, name):
+            warn(f"{flag(name)} has no effect in this command")
+    return replace(defaults, **typed)
+
+
+def unused_flags(args: Args, saved: dict[str, Any]) -> set[str]:
+    if args.sample:
+        return vars(args).keys() - {"run_dir", "device", "sample", "seed"}
+    unused = set(GAN_ONLY) if saved and steps_done(saved) == args.steps else set()
+    if "step" in saved:
+        unused.add("init_from")
+    if args.n_lis == 0:
+        unused.add("lambda_r")
+    return unused
+
+
+def command(args: Args) -> str:
+    """The command that opens this run again, quoted for the user's shell."""
+    words = ["python" if shutil.which("python") == sys.executable else sys.executable]
+    if WORLD_SIZE > 1:
+        words = ["torchrun", "--nproc-per-node", os.environ.get("LOCAL_WORLD_SIZE", "1")]
+    words += [sys.argv[0]] if __name__ == "__main__" else ["-m", __name__]
+    words += ["--run-dir", str(args.run_dir)]
+    if args.device != "auto":
+        words += ["--device", args.device]
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
+def report_unless_disk(failure: Any) -> None:
+    """TensorBoard's thread hands a full disk on to the main thread, and once is enough."""
+    if not issubclass(failure.exc_type, OSError):
+        threading.__excepthook__(failure)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End on a user's mistake, a full disk or a lack of memory with one line and no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that it cannot show is no error
+    threading.excepthook = report_unless_disk
     try:
-        alone = "TORCHELASTIC_RUN_ID" not in os.environ and os.environ.get("WORLD_SIZE", "1") in ("", "1")
-        require(alone, "this script trains in one process; start it with python, not with torchrun")
-        train(*parse_args(sys.argv[1:] if argv is None else argv))
+        yield
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except RuntimeError as error:
         if not re.search("(out of|allocate|not enough) memory", str(error)):
             raise
-        sys.exit("error: the device is out of memory; lower --batch-size or --image-size")
+        sys.exit("error: the device is out of memory; lower --batch-size")
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    with plain_errors():
+        if WORLD_SIZE > 1:  # a machine may wait long for another to decode its images
+            backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+            dist.init_process_group(backend, timeout=timedelta(days=1))
+        args = parse_args(sys.argv[1:] if argv is None else argv)
+        if not args.sample:
+            train(args)
+        elif RANK == 0:
+            sample(args, args.sample)
+    if WORLD_SIZE > 1:  # not after an error: NCCL would wait for the others, and hide it
+        dist.destroy_process_group()
 
 
 if __name__ == "__main__":
