@@ -203,7 +203,8 @@ def evaluate(args: Args) -> dict[str, Any]:
     say(f"Scoring {count:,} images a row; the scores compare only with those of as many")
 
     scorer, rows = Scorer(args, device), []
-    scorer.planned = count * (1 + len(sets) + sum(len(run.stages) for run in runs.values()))
+    scorer.planned = count * (len(sets) + sum(len(run.stages) for run in runs.values()))
+    scorer.planned += 0 if real is None else min(len(real), 2 * args.n_samples)
     if statistics:
         scorer.frechet_distance = frechet_distance_to(*statistics)
     if real is not None:
@@ -1012,14 +1013,14 @@ def run_folder(path: str | Path) -> Path:
     return path.parent if path.name == "checkpoint.pt" else path
 
 
-def read_checkpoint(run: str | Path, variant: str | None = None) -> dict[str, Any]:
+def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
     """A run's checkpoint, or a checkpoint file of any name and format, as one of today's."""
-    path = run_folder(run)
+    path = run_folder(run_dir)
     if not path.is_file():
         path /= "checkpoint.pt"
     kept = max(path.parent.glob(KEPT), default=None)
     remedy = f"; the newest kept one is {kept}" if kept else ""
-    require(path.is_file(), f"{run} is not a run: it has no checkpoint.pt{remedy}")
+    require(path.is_file(), f"{run_dir} is not a run: it has no checkpoint.pt{remedy}")
     content = io.BytesIO(path.read_bytes())
     try:
         checkpoint = torch.load(content, map_location="cpu", weights_only=True)
@@ -1030,7 +1031,7 @@ def read_checkpoint(run: str | Path, variant: str | None = None) -> dict[str, An
     except Exception as error:
         raise UserError(f"{path} is damaged or not a checkpoint{remedy}") from error
     require(not is_newer, f"{path} has a newer format; update this script")
-    require(variant in (None, checkpoint["variant"]), f"{script} trained {run}; use --init-from")
+    require(variant in (None, checkpoint["variant"]), f"{script} trained this run; use --init-from")
     return checkpoint
 
 
@@ -1097,6 +1098,7 @@ def load_images(
     """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
     dataset, folder = os.path.expanduser(portable(dataset)), Path(data_dir).expanduser()
     require(not is_inside(folder, dataset), f"--data-dir {data_dir} lies inside the dataset")
+    folder.mkdir(parents=True, exist_ok=True)
     stem = Path(dataset).stem[:40]
     with ExitStack() as stack:
         with suppress(OSError):  # a read-only folder can still hold the cache

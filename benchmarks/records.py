@@ -1,4 +1,4 @@
-"""The records in results/STUDY/: one file for each experiment, with its settings, its scores and D's curves."""
+"""The records in results/STUDY/: one file for each experiment, with its settings and scores."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,8 @@ from typing import Any
 from benchmarks.experiments import EXPERIMENTS, study_of
 
 RECORDS = Path(__file__).resolve().parent / "results"
-LAST, MIXED = -1, -2  # as a row's stage; MIXED gives each image a random depth
+LAST = -1  # as a row's stage
+DIALS = ("push", "truncation", "length_of_push")  # a row has at most one
 
 
 def record_path(name: str) -> Path:
@@ -19,7 +20,6 @@ def read_records() -> dict[str, Any]:
     records = {path.stem: json.loads(path.read_text()) for path in sorted(RECORDS.glob("*/*.json"))}
     for name, record in records.items():
         if name not in EXPERIMENTS or not EXPERIMENTS[name].identity().items() <= record.items():
-            raise SystemExit(
-                f"error: {name}.json is not of today's experiment; delete it, or use --afresh --only {name}"
-            )
+            remedy = f"delete it, or use --afresh --only {name}"
+            raise SystemExit(f"error: {name}.json is not of today's experiment; {remedy}")
     return records

@@ -651,14 +651,15 @@ class Run:
         speed = steps * self.args.batch_size / seconds
         for name, value in dict(learning_rate=lr, images_per_second=speed, d_gain=gain).items():
             self.writer.add_scalar(f"charts/{name}", value, self.step)
-        last = {}  # each kind of loss, at its last stage
+        kinds: dict[str, list[float]] = {}  # each kind of loss, stage by stage
         for name in sorted(means, key=len):  # g_10 comes after g_9
             self.writer.add_scalar(f"losses/{name}", means[name], self.step)
-            last[name.rstrip("_0123456789")] = means[name].item()
-        self.progress.note = "  ".join(f"{name} {last[name]:.2f}" for name in sorted(last))
-        self.warn_of(signs_of_trouble(last), steps)
+            kinds.setdefault(name.rstrip("_0123456789"), []).append(means[name].item())
+        self.progress.note = "  ".join(f"{kind} {kinds[kind][-1]:.2f}" for kind in sorted(kinds))
+        losses = {kind: sum(values) / len(values) for kind, values in kinds.items()}
+        self.warn_of(signs_of_trouble(losses), steps)
 
-    def warn_of(self, signs: dict[str, int], steps: int) -> None:
+    def warn_of(self, signs: dict[str, float], steps: int) -> None:
         self.lasted = {sign: self.lasted.get(sign, 0) + steps for sign in signs}
         troubles = {sign for sign in signs if self.lasted[sign] >= signs[sign]}
         for trouble in troubles - self.troubles:
@@ -707,7 +708,7 @@ class Run:
         say(f"Next: {command(self.args)} --sample 64")
 
 
-def signs_of_trouble(losses: dict[str, float]) -> dict[str, int]:
+def signs_of_trouble(losses: dict[str, float]) -> dict[str, float]:
     """The signs of a dying GAN that show now, each with the steps that it must last to count."""
     signs = {}  # D's loss is none: it is near chance in a healthy run, because G keeps up
     if losses.get("similarity", 0) > 0.99:  # as if all noise had moved to one point
@@ -771,14 +772,14 @@ def run_folder(path: str | Path) -> Path:
     return path.parent if path.name == "checkpoint.pt" else path
 
 
-def read_checkpoint(run: str | Path, variant: str | None = None) -> dict[str, Any]:
+def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> dict[str, Any]:
     """A run's checkpoint, or a checkpoint file of any name and format, as one of today's."""
-    path = run_folder(run)
+    path = run_folder(run_dir)
     if not path.is_file():
         path /= "checkpoint.pt"
     kept = max(path.parent.glob(KEPT), default=None)
     remedy = f"; the newest kept one is {kept}" if kept else ""
-    require(path.is_file(), f"{run} is not a run: it has no checkpoint.pt{remedy}")
+    require(path.is_file(), f"{run_dir} is not a run: it has no checkpoint.pt{remedy}")
     content = io.BytesIO(path.read_bytes())
     try:
         checkpoint = torch.load(content, map_location="cpu", weights_only=True)
@@ -789,7 +790,7 @@ def read_checkpoint(run: str | Path, variant: str | None = None) -> dict[str, An
     except Exception as error:
         raise UserError(f"{path} is damaged or not a checkpoint{remedy}") from error
     require(not is_newer, f"{path} has a newer format; update this script")
-    require(variant in (None, checkpoint["variant"]), f"{script} trained {run}; use --init-from")
+    require(variant in (None, checkpoint["variant"]), f"{script} trained this run; use --init-from")
     return checkpoint
 
 
@@ -846,8 +847,8 @@ class Sampler:
         return to_pixels(render(self.nets, self.move(z)[stage]))
 
 
-def load_sampler(run: str | Path, device: Any = "cpu", push: float = 1.0) -> Sampler:
-    checkpoint = read_checkpoint(run, VARIANT)
+def load_sampler(run_dir: str | Path, device: Any = "cpu", push: float = 1.0) -> Sampler:
+    checkpoint = read_checkpoint(run_dir, VARIANT)
     args = Args(**saved_settings(checkpoint))
     return Sampler(load_averaged(checkpoint, args, device), args, push)
 
@@ -961,6 +962,7 @@ def load_images(
     """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
     dataset, folder = os.path.expanduser(portable(dataset)), Path(data_dir).expanduser()
     require(not is_inside(folder, dataset), f"--data-dir {data_dir} lies inside the dataset")
+    folder.mkdir(parents=True, exist_ok=True)
     stem = Path(dataset).stem[:40]
     with ExitStack() as stack:
         with suppress(OSError):  # a read-only folder can still hold the cache
@@ -1230,8 +1232,14 @@ def speed_up(nets: list[Any], args: Args, device: torch.device) -> None:
         net.to(memory_format=torch.channels_last)
         if args.precision == "bf16" or (args.precision == "auto" and has_bf16):
             net.dtype = torch.bfloat16
-        if args.compile:
-            torch._dynamo.config.suppress_errors = True  # with no compiler, warn and go on
+    if args.compile:
+        try:
+            torch.compile(lambda x: x + 1)(torch.zeros(2, device=device))
+        except Exception as error:  # Triton or a C++ compiler is missing
+            warn(f"training without --compile, which fails here: {error!r:.200}")
+            return
+        torch._dynamo.config.suppress_errors = True  # a network that fails runs as it is
+        for net in nets:
             net.forward = torch.compile(net.forward, dynamic=False)
 
 

@@ -10,7 +10,9 @@ from helpers import SCRIPTS
 from PIL import Image
 from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
 
-with suppress(ImportError):  # TensorBoard's checksum is plain Python, and a third of the tests' time. This is it in C.
+from extras import glis_aided
+
+with suppress(ImportError):  # TensorBoard's checksum in plain Python is a third of the tests' time
     import google_crc32c
 
     assert google_crc32c.value(bytes(range(256))) == pywrap_tensorflow.crc32c(bytes(range(256)))
@@ -24,9 +26,9 @@ def script(request):
 
 @pytest.fixture(autouse=True)
 def workspace(tmp_path, monkeypatch, request):
-    """Every test starts in an empty folder but for `tiny.npy`, 40 random images, and runs on one thread."""
+    """Every test starts on one thread, in a folder with only `tiny.npy`: 40 random images."""
     if not request.node.get_closest_marker("figures"):
-        for script in SCRIPTS:
+        for script in *SCRIPTS, glis_aided:
             monkeypatch.setattr(script, "write_figures", lambda *_: None)
     # Compressing PNGs is a fifth of a tiny run, and changes no pixel.
     monkeypatch.setattr(Image.Image, "save", partialmethod(Image.Image.save, compress_level=0))
@@ -45,9 +47,9 @@ class Handler(BaseHTTPRequestHandler):
         self.send_response(404 if fault == "missing" else 200)
         self.send_header("Content-Length", str(len(content)))
         self.end_headers()
-        self.wfile.write(content[: len(content) // 2] if fault in ("cut", "stall") else content)
-        if fault == "stall":
-            self.server.closing.wait(30)
+        self.wfile.write(content[: len(content) // 2] if fault == "cut" else content)
+
+    do_HEAD = do_GET
 
     def log_message(self, *_):
         pass
@@ -58,9 +60,8 @@ def server(monkeypatch):
     """Serves `files` from loopback, with an optional `fault`."""
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.fault, server.requests, server.closing = {}, None, [], threading.Event()
+        server.files, server.fault, server.requests = {}, None, []
         server.url = f"http://127.0.0.1:{server.server_port}/"
         threading.Thread(target=server.serve_forever, args=[0.005], daemon=True).start()
         yield server
-        server.closing.set()
         server.shutdown()

@@ -1,4 +1,5 @@
 import importlib.util
+import shutil
 import subprocess
 import sys
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
@@ -20,18 +22,35 @@ SCRIPTS = [glis, r_separate, r_iterative]
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"  # optional public test files, kept outside the project
 CPU = torch.device("cpu")
+FIXTURES = ROOT / "tests" / "fixtures"
+Z = torch.linspace(-2, 2, 16).view(2, 8)  # the noise behind the fixtures' images
 
 
 def tiny_flags(script, steps=4, run_dir="run"):
     """A run of a few milliseconds a step. R-separate takes three more steps for its reverser."""
-    flags = "--dataset tiny.npy --image-size 16 --z-dim 8 --width 4 --batch-size 4 --lr 0.01 --log-every 1"
+    flags = "--dataset tiny.npy --z-dim 8 --width 4 --batch-size 4 --lr 0.01 --log-every 1"
     flags += f" --device cpu --precision fp32 --steps {steps} --keep 0 --run-dir {run_dir}"
-    return (flags + (" --r-steps 3 --r-lr 0.01" if script.VARIANT == "r_separate" else "")).split()
+    flags += " --image-size 32 --aid-after 1" if is_aided(script) else " --image-size 16"
+    return flags.split() + (["--r-steps", "3"] if script.VARIANT == "r_separate" else [])
+
+
+def is_aided(script):
+    return hasattr(script, "Backbone")
 
 
 def train(script, *flags, steps=4, run_dir="run"):
     script.main([*tiny_flags(script, steps, run_dir), *map(str, flags)])
     return checkpoint(run_dir)
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def save_pictures(folder, images):
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for i, pixels in enumerate(images):
+        Image.fromarray(pixels).save(f"{folder}/{i:06d}.png")
 
 
 def checkpoint(run_dir="run"):
@@ -40,7 +59,7 @@ def checkpoint(run_dir="run"):
 
 def assert_same_state(a, b, tolerance=0.0):
     assert a.keys() == b.keys() and a["step"] == b["step"]
-    for name in a.keys() - {"format", "variant", "script", "step", "args"}:
+    for name in a.keys() - {"format", "variant", "script", "step", "args", "prior"}:
         x, y = (c[name]["state"] if name.endswith("optimizer") else c[name] for c in (a, b))
         torch.testing.assert_close(x, y, rtol=tolerance, atol=tolerance)
 
@@ -55,7 +74,8 @@ def refusal(script, *flags):
 
 
 def events(run_dir="run"):
-    for path in Path(run_dir).glob("events.*"):  # read by name, so within one second writer 100 would precede 99
+    """TensorBoard reads files in the order of their names, so writer 100 would precede 99."""
+    for path in Path(run_dir).glob("events.*"):
         path.rename(path.with_suffix(f".{int(path.suffix[1:]):06d}"))
     return EventAccumulator(str(run_dir), size_guidance={"scalars": 0}).Reload()
 
@@ -68,6 +88,14 @@ def running(*command, **options):
             yield process
         finally:
             process.terminate()
+
+
+def alone(script, *flags):
+    """Run a lone copy of a script, to which its siblings are hidden, as on a user's machine."""
+    copy = shutil.copy(script.__file__, ".")
+    hidden = ["glis", "r_separate", "r_iterative", "eval_inception", "extras", "benchmarks"]
+    code = f"import runpy, sys; sys.modules.update(dict.fromkeys({hidden})); del sys.argv[0]; "
+    return running("-c", code + "runpy.run_path(sys.argv[0], run_name='__main__')", copy, *flags)
 
 
 def wait_for(condition, process):
@@ -99,12 +127,14 @@ def at_step(script, monkeypatch, step, action):
 def spy(monkeypatch, owner, name):
     """The arguments of each call of a function, which goes on working."""
     calls, function = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args, **options: calls.append(args) or function(*args, **options))
+    monkeypatch.setattr(
+        owner, name, lambda *args, **options: calls.append(args) or function(*args, **options)
+    )
     return calls
 
 
 def import_file(path):
-    """Under a name of its own, so that it does not replace the script that it is a copy or a twin of."""
+    """Under a name of its own, so that it does not replace the script that it is a copy of."""
     spec = importlib.util.spec_from_file_location(f"file_{uuid.uuid4().hex}", path)
     sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -119,11 +149,13 @@ def edited(script, *changes):
         source = source.replace(old, new)
     path = Path(f"edited_{uuid.uuid4().hex}.py")
     path.write_text(source, "utf-8")
-    return import_file(path.resolve())
+    copy = import_file(path.resolve())
+    copy.write_figures = lambda *_: None
+    return copy
 
 
 def randomise(net):
-    """New modules are the identity, and new gains and thresholds are neutral: both would hide mistakes."""
+    """New modules, gains and thresholds are neutral, which would hide mistakes."""
     for parameter in net.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
     return net
@@ -147,12 +179,15 @@ class Recorder:
 
     def __init__(self, net, lr=0.0):
         self.net, self.lr, self.gradients = net, lr, []
+        self.param_groups = [{"params": list(net.parameters())}]
 
     def zero_grad(self):
         self.net.zero_grad()
 
     def step(self):
-        self.gradients.append([None if p.grad is None else p.grad.clone() for p in self.net.parameters()])
+        self.gradients.append(
+            [None if p.grad is None else p.grad.clone() for p in self.net.parameters()]
+        )
         for p in self.net.parameters():
             if self.lr and p.grad is not None:
                 p.data -= self.lr * p.grad

@@ -60,7 +60,11 @@ class Redirect(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         def hide(x):
-            return HIDDEN if isinstance(x, str | torch.device) and str(x).startswith(OnGPU.device.type) else x
+            return (
+                HIDDEN
+                if isinstance(x, str | torch.device) and str(x).startswith(OnGPU.device.type)
+                else x
+            )
 
         if function is torch.device:
             return function(*args, **kwargs or {})
@@ -80,7 +84,9 @@ def makes_the_host_wait(op, args, kwargs, from_gpu, to_gpu):
         return isinstance(args[0], OnGPU) != isinstance(args[1], OnGPU)
     if op is aten._to_copy.default and to_gpu and not from_gpu:
         return not (kwargs.get("non_blocking") and getattr(args[0], "pinned", False))
-    if op is aten.index.Tensor:  # a mask gives a result of unknown size, and indices from the CPU must be copied
+    if (
+        op is aten.index.Tensor
+    ):  # a mask gives a result of unknown size, and indices from the CPU must be copied
         indices = [index for index in args[1] if index is not None]
         return any(index.dtype == torch.bool or not isinstance(index, OnGPU) for index in indices)
     needs_values = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(op.tags)
@@ -102,9 +108,13 @@ class Rules(TorchDispatchMode):
         if not from_gpu and not to_gpu:
             return op(*args, **kwargs)
 
-        strays = [x for x in tensors if not isinstance(x, OnGPU) and not may_stay_on_the_cpu(x, op, args)]
+        strays = [
+            x for x in tensors if not isinstance(x, OnGPU) and not may_stay_on_the_cpu(x, op, args)
+        ]
         if from_gpu and strays and op is not aten.copy_.default:
-            raise RuntimeError(f"Expected all tensors to be on the same device, but {op} got a CPU tensor")
+            raise RuntimeError(
+                f"Expected all tensors to be on the same device, but {op} got a CPU tensor"
+            )
         if makes_the_host_wait(op, args, kwargs, from_gpu, to_gpu):
             self.waits.append(op)
 
@@ -116,7 +126,11 @@ class Rules(TorchDispatchMode):
             result = args[0]
         elif to_gpu:
             result = tree_map_only(torch.Tensor, OnGPU, result)
-        if OnGPU.device.type == "mps" and isinstance(result, OnGPU) and result.dtype == torch.float64:
+        if (
+            OnGPU.device.type == "mps"
+            and isinstance(result, OnGPU)
+            and result.dtype == torch.float64
+        ):
             raise TypeError(f"MPS has no float64, which {op} made")
         return result
 
@@ -139,13 +153,19 @@ def gpu(name="cuda:0", bf16=True):
         (torch.accelerator, "current_accelerator", lambda *_, **__: None),
         (OnGPU, "device", torch.device(name)),
         (torch.Tensor, "pin_memory", pin_memory),
-        (torch.__future__, "_swap_module_params_on_conversion", True),  # so that Module.to can make shells
+        (
+            torch.__future__,
+            "_swap_module_params_on_conversion",
+            True,
+        ),  # so that Module.to can make shells
     ]
     with ExitStack() as stack:
         for replacement in replacements:
             stack.enter_context(patch.object(*replacement))
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))
-        _set_only_lift_cpu_tensors(True)  # torch.tensor(..., device=...) then copies where Rules sees it
+        _set_only_lift_cpu_tensors(
+            True
+        )  # torch.tensor(..., device=...) then copies where Rules sees it
         stack.callback(_set_only_lift_cpu_tensors, False)
         _foreach_supported_types.append(OnGPU)  # so that optimisers take CUDA's foreach path
         stack.callback(_foreach_supported_types.remove, OnGPU)

@@ -36,7 +36,12 @@ def test_a_digit_is_broken_if_it_matches_none():
     real = digits.draw(range(5000, 5100))
     assert digits.count(real, 100) == {"broken": 0, "rarest": 10, "shares": [10] * 10, "ground": 0}
     real[4::10] = real[4::10, ::-1]  # each 4 upside down
-    assert digits.count(real, 100) == {"broken": 10, "rarest": 0, "shares": [10] * 4 + [0] + [10] * 5, "ground": 0}
+    assert digits.count(real, 100) == {
+        "broken": 10,
+        "rarest": 0,
+        "shares": [10] * 4 + [0] + [10] * 5,
+        "ground": 0,
+    }
 
 
 def test_a_mirrored_copy_is_found():
@@ -44,12 +49,19 @@ def test_a_mirrored_copy_is_found():
     fresh, copy = real[20:], real[:1, :, ::-1]
     assert memorisation.compare(fresh, real[:20], Path("a.png"))["nearest_least"] > 90
     found = memorisation.compare(np.concatenate([fresh, copy]), real[:20], Path("a.png"))
-    assert found["nearest_least"] < 1 and found["nearest_median"] == pytest.approx(found["nearest_among_real"], 0.05)
+    assert found["nearest_least"] < 1 and found["nearest_median"] == pytest.approx(
+        found["nearest_among_real"], 0.05
+    )
 
 
 def test_launches_are_operations_that_compute():
     x = torch.ones(4, 4)
-    assert host.count_launches(lambda _: torch.nn.functional.linear(x.T.reshape(4, 4), x).view(-1).exp(), 2) == 2
+    assert (
+        host.count_launches(
+            lambda _: torch.nn.functional.linear(x.T.reshape(4, 4), x).view(-1).exp(), 2
+        )
+        == 2
+    )
 
 
 def test_a_face_is_broken_if_the_detector_finds_none():
@@ -70,10 +82,24 @@ def test_the_exercises_command_counts_a_runs_broken_faces(tmp_path, capsys):
 def test_a_row_averages_its_own_seeds_at_its_own_step_stage_and_truncation():
     def record(*values):
         kinds = [{}, {"step": 5}, {"stage": 0}, {"truncation": 0.7}]
-        return {"steps": 9, "rows": [{"step": 9, "stage": -1, "x": x} | k for x, k in zip(values, kinds, strict=True)]}
+        return {
+            "steps": 9,
+            "rows": [
+                {"step": 9, "stage": -1, "x": x} | k for x, k in zip(values, kinds, strict=True)
+            ],
+        }
 
-    found = {"a_seed1": record(1, 2, 3, 4), "a_seed2": record(5, 6, 7, 8), "a_b_seed1": record(0, 0, 0, 0)}
-    for options, expected in [((), "3.0"), ((5,), "4.0"), ((None, 0), "5.0"), ((None, -1, 0.7), "6.0")]:
+    found = {
+        "a_seed1": record(1, 2, 3, 4),
+        "a_seed2": record(5, 6, 7, 8),
+        "a_b_seed1": record(0, 0, 0, 0),
+    }
+    for options, expected in [
+        ((), "3.0"),
+        ((5,), "4.0"),
+        ((None, 0), "5.0"),
+        ((None, -1, 0.7), "6.0"),
+    ]:
         values = [row["x"] for row in tables.Row("", "a", *options).scores(found)]
         assert tables.cell(values, 1) == f"{expected} ± 2.8"
 
@@ -81,7 +107,9 @@ def test_a_row_averages_its_own_seeds_at_its_own_step_stage_and_truncation():
 @pytest.mark.parametrize("model", SEARCHED)
 def test_a_model_runs_at_its_best_rate_which_is_at_no_edge(model):
     found, rates = records.read_records(), SEARCHED[model]
-    best = min(rates, key=lambda rate: found[f"search_{model}_{rate}"]["rows"][0]["frechet_distance"])
+    best = min(
+        rates, key=lambda rate: found[f"search_{model}_{rate}"]["rows"][0]["frechet_distance"]
+    )
     assert RATE[model] == best and best in sorted(rates, key=float)[1:-1]
 
 
@@ -103,9 +131,14 @@ def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):
 
 
 def test_the_toys_controls_are_as_large_as_the_toy_and_are_what_they_are_called(monkeypatch):
-    sizes = [toy.measure(model, 0, 1)["parameters"] for model in ("plain", "deep", "lis", "mapping")]
+    sizes = [
+        toy.measure(model, 0, 1)["parameters"] for model in ("plain", "deep", "lis", "mapping")
+    ]
     assert sizes == [2018, 1955, 1944, 1944] and len(toy.train("deep", 0)[1][::2]) == 6
-    coins, distances = spy(monkeypatch, toy.random, "random"), spy(monkeypatch, torch.nn.functional, "mse_loss")
+    coins, distances = (
+        spy(monkeypatch, toy.random, "random"),
+        spy(monkeypatch, torch.nn.functional, "mse_loss"),
+    )
     toy.train("mapping", 3)
     assert not coins and not distances
     toy.train("lis", 3)
@@ -115,7 +148,9 @@ def test_the_toys_controls_are_as_large_as_the_toy_and_are_what_they_are_called(
 @pytest.mark.parametrize("lis", [False, True])
 def test_the_dcgan_draws_noise_once_a_step_with_or_without_lis(lis, monkeypatch):
     calls = spy(monkeypatch, glis.Draw, "noise")
-    dcgan.DCGAN(dcgan.Args(image_size=16, width=2, z_dim=4, lis=lis), np.load("tiny.npy"), host.CPU).step(1)
+    dcgan.DCGAN(
+        dcgan.Args(image_size=16, width=2, z_dim=4, lis=lis), np.load("tiny.npy"), host.CPU
+    ).step(1)
     assert len(calls) == 1
 
 
@@ -152,7 +187,14 @@ def test_a_disguised_copy_is_found_by_features():
         return torch.from_numpy(to_images(items).mean((1, 2)))
 
     real = np.load("tiny.npy")[:, :1, :1].repeat(16, 1).repeat(16, 2)
-    scorer = SimpleNamespace(features=mean_colour, real_features=lambda images, _: mean_colour("", images, np.array))
+    scorer = SimpleNamespace(
+        features=mean_colour, real_features=lambda images, _: mean_colour("", images, np.array)
+    )
     samples = np.concatenate([255 - real[:5], memorisation.disguise(real[:1])])
-    found = memorisation.by_features(samples, mean_colour("", samples, np.array), real, scorer, Path("a.png"))
-    assert found["features_least"] < 1e-3 < found["features_among_real"] and found["copies_found"] == 100
+    found = memorisation.by_features(
+        samples, mean_colour("", samples, np.array), real, scorer, Path("a.png")
+    )
+    assert (
+        found["features_least"] < 1e-3 < found["features_among_real"]
+        and found["copies_found"] == 100
+    )

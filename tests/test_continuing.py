@@ -1,128 +1,244 @@
 """Nothing is lost: stopped, killed, extended and failing runs."""
 
 import errno
+import io
 import os
 import shlex
 import shutil
 import signal
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import assert_same_state, at_step, checkpoint, curves, events, refusal, running, tiny_flags, train
+from helpers import (
+    assert_same_state,
+    at_step,
+    checkpoint,
+    curves,
+    edited,
+    files,
+    refusal,
+    running,
+    tiny_flags,
+    train,
+)
 
 import glis
 import r_separate
 
-
-def age_events(run_dir):
-    """TensorBoard orders event files by the second in their name, and these tests restart within a second."""
-    for path in Path(run_dir).glob("events.*"):
-        path.rename(path.with_name(path.name.replace("tfevents.", "tfevents.0")))
+posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 
 
-@pytest.mark.parametrize("number, step", [(signal.SIGINT, 2), (signal.SIGTERM, 4), (signal.SIGTERM, 5)])
-def test_a_signal_saves_and_the_printed_command_continues_exactly(script, number, step, monkeypatch, capsys):
-    steps = 4 if script is r_separate else 7  # so that R-separate stops before, between and in its phases
-    unbroken, handler = train(script, steps=steps, run_dir="unbroken"), signal.getsignal(number)
-    at_step(script, monkeypatch, step, lambda: signal.raise_signal(number))
+def kept(run_dir="run"):
+    paths = sorted(Path(run_dir).glob("checkpoints/*/checkpoint.pt"))
+    return {path.parent.name: path.read_bytes() for path in paths}
+
+
+@pytest.mark.parametrize("step", [2, 4, 5])
+def test_a_signal_saves_and_the_printed_command_continues_exactly(
+    script, step, monkeypatch, capsys
+):
+    steps = 4 if script is r_separate else 7  # R-separate stops in, between and in its phases
+    unbroken = train(script, steps=steps, run_dir="unbroken")
+    at_step(script, monkeypatch, step, lambda: signal.raise_signal(signal.SIGTERM))
     script.main([*tiny_flags(script, steps), "--run-dir", "my run"])
-    assert checkpoint("my run")["step"] == step and signal.getsignal(number) is handler
+    assert checkpoint("my run")["step"] == step
     command = shlex.split(capsys.readouterr().out.split("Continue with: ")[1])
     assert command[1:3] == ["-m", script.VARIANT]
-    age_events("my run")
     script.main(command[3:])
     assert_same_state(checkpoint("my run"), unbroken)
     assert curves("my run") == curves("unbroken")
 
 
-def test_raising_steps_extends_a_run_as_if_unbroken(script):
-    train(script, "--sample-every", 1)  # pictures do not disturb training
-    age_events("run")
-    script.main("--run-dir run --steps 6 --device cpu".split())
-    assert_same_state(checkpoint(), train(script, steps=6, run_dir="unbroken"))
-    assert curves("run") == curves("unbroken")
+@posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGHUP", "SIGUSR1", "SIGQUIT", "SIGXCPU"])
+@pytest.mark.parametrize("before, last", [(signal.SIG_DFL, 2), (signal.SIG_IGN, 4)])
+def test_a_request_to_stop_saves_unless_nohup_ignores_it(name, before, last, monkeypatch):
+    number = getattr(signal, name)
+
+    def send():
+        assert signal.getsignal(number) != signal.SIG_DFL  # that would end the tests
+        signal.raise_signal(number)
+
+    at_step(glis, monkeypatch, 2, send)
+    previous = signal.signal(number, before)
+    try:
+        assert train(glis)["step"] == last and signal.getsignal(number) == before
+    finally:
+        signal.signal(number, previous)
 
 
-def test_the_same_command_is_safe_to_requeue(script):
+@pytest.mark.parametrize("flags", [[], ["--precision", "bf16", "--spread"]])
+def test_raising_steps_extends_a_run_as_if_unbroken(script, flags, monkeypatch):
+    train(script, *flags, "--sample-every", 1)  # pictures do not disturb training
+    Path("elsewhere").mkdir()
+    with monkeypatch.context() as patch:
+        patch.chdir("elsewhere")
+        script.main("--run-dir ../run/checkpoint.pt --steps 6 --device cpu".split())
+    assert_same_state(checkpoint(), train(script, *flags, steps=6, run_dir="unbroken"))
+    assert curves("run") == curves("unbroken") and os.listdir("elsewhere") == []
+
+
+def test_a_finished_command_can_be_repeated_without_its_pictures(script, capsys):
     train(script, run_dir="first")
-    finished = train(script, "--init-from", "first")
-    shutil.rmtree("first")
-    assert_same_state(train(script, "--init-from", "first"), finished)
-    assert "--steps 2" in refusal(script, "--run-dir", "run", "--steps", 2)
+    train(script, "--init-from", "first")
+    before = Path("run/checkpoint.pt").read_bytes()
+    for folder in "first", "data":
+        shutil.rmtree(folder)
+    os.remove("tiny.npy")
+    train(script, "--init-from", "first")
+    assert Path("run/checkpoint.pt").read_bytes() == before and not Path("data").exists()
+    assert "--steps is fewer" in refusal(script, "--run-dir", "run", "--steps", 2)
+    assert "--dataset" in refusal(script, "--run-dir", "run", "--steps", 5)
 
 
-KILLER = """
-import os, sys, importlib
-script, victim, calls = importlib.import_module(sys.argv[1]), sys.argv[2], int(sys.argv[3])
-replace = os.replace
-def die_before_renaming(source, target):
-    global calls
-    calls -= str(target).endswith(victim)
-    if calls == 0:
-        os.truncate(source, 100)
-        os.kill(os.getpid(), 9)
-    replace(source, target)
-os.replace = die_before_renaming
-script.main(sys.argv[4:])
-"""
+class Killed(BaseException):
+    pass
 
 
-def kill_while_writing(script, victim, call):
-    environment = os.environ | {"PYTHONPATH": str(Path(script.__file__).parent)}
-    flags = [*tiny_flags(script), "--save-every", 2]
-    with running("-c", KILLER, script.VARIANT, victim, call, *flags, env=environment) as process:
-        assert process.wait(120) in (-9, 9), process.communicate()
-    assert list(Path().rglob("*.partial"))
+@pytest.mark.parametrize("victim", range(1, 8))
+def test_a_run_killed_at_any_write_ends_as_an_unbroken_one(victim, monkeypatch):
+    """The writes are the cache, and the checkpoints of steps 0, 2 and 4 with their kept copies."""
+    flags, replace, writes = ["--keep", 2, "--save-every", 2], os.replace, []
+
+    def die(source, target):
+        writes.append(target)
+        if len(writes) == victim:
+            os.truncate(source, 100)
+            raise Killed
+        replace(source, target)
+
+    Path("run").mkdir()
+    Path("run/slurm-1.out").touch()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", die)
+        patch.setattr(Path, "unlink", lambda *_, **__: None)  # kill -9 tidies nothing
+        try:
+            train(glis, *flags)
+        except Killed:
+            assert list(Path().rglob("*.partial"))
+    assert len(writes) == min(victim, 6)
+    assert_same_state(train(glis, *flags), train(glis, *flags, run_dir="unbroken"))
+    assert_same_state(checkpoint("run/checkpoints/0000004"), checkpoint())
+    assert "0000002" in kept() and curves("run") == curves("unbroken")
 
 
-def test_a_run_killed_during_a_save_continues_exactly(script):
-    kill_while_writing(script, "checkpoint.pt", 3)
-    assert checkpoint()["step"] == 2 and events().Scalars("charts/learning_rate")[-1].step == 4
-    age_events("run")
-    assert_same_state(train(script), train(script, run_dir="unbroken"))
-    assert curves("run") == curves("unbroken") and not list(Path().rglob("*.partial"))
-
-
-def test_a_run_killed_while_the_cache_is_built_starts_afresh():
-    kill_while_writing(glis, ".npy", 1)
-    assert not list(Path("data").glob("*.npy"))
-    assert_same_state(train(glis), train(glis, "--data-dir", "fresh", run_dir="unbroken"))
-    assert not list(Path().rglob("*.partial"))
-
-
-def test_two_writers_of_one_file_both_succeed(script):
-    with script.written_whole(Path("file")) as slow:
-        slow.write(b"same")
-        with script.written_whole(Path("file")) as quick:
-            quick.write(b"same")
-    assert Path("file").read_bytes() == b"same" and not list(Path().glob("*.partial"))
-
-
-def test_a_full_disk_leaves_the_previous_checkpoint(script, monkeypatch):
+def test_a_full_disk_is_one_line_and_leaves_the_previous_checkpoint(monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    at_step(script, monkeypatch, 2, lambda: monkeypatch.setattr(os, "fsync", full))
-    assert "No space left" in refusal(script, *tiny_flags(script), "--save-every", 1)
+    at_step(glis, monkeypatch, 2, lambda: monkeypatch.setattr(os, "fsync", full))
+    assert "No space left" in refusal(glis, *tiny_flags(glis), "--save-every", 1)
     assert checkpoint()["step"] == 1 and not list(Path().rglob("*.partial"))
 
 
+def test_a_save_waits_for_a_reader_as_on_windows(monkeypatch):
+    replace, refusals = os.replace, [PermissionError()] * 5
+
+    def busy(source, target):
+        if refusals:
+            raise refusals.pop()
+        replace(source, target)
+
+    at_step(glis, monkeypatch, 2, lambda: monkeypatch.setattr(os, "replace", busy))
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    assert train(glis)["step"] == 4 and not refusals
+
+
 @pytest.mark.parametrize("log_every", [1, 100])
-def test_a_loss_that_is_not_finite_never_replaces_a_checkpoint(script, monkeypatch, log_every):
-    at_step(script, monkeypatch, 3, lambda: monkeypatch.setattr(script.Draw, "send", poisoned(script.Draw.send)))
-    assert "not finite" in refusal(script, *tiny_flags(script), "--save-every", 1, "--log-every", log_every)
-    assert checkpoint()["step"] == 2 and all(w.isfinite().all() for w in checkpoint()["generator"].values())
+def test_a_run_that_blows_up_never_replaces_its_checkpoint(log_every):
+    good = train(glis, steps=2)
+    flags = f"--run-dir run --steps 9 --lr 1e30 --save-every 1 --log-every {log_every}"
+    assert "NaN or inf" in refusal(glis, *flags.split())
+    assert_same_state(checkpoint(), good)
 
 
-def poisoned(send):
-    return lambda self, array: send(self, array) * torch.nan
+def test_an_output_that_has_gone_away_ends_nothing():
+    with running(glis.__file__, *tiny_flags(glis)) as process:
+        process.stdout.close()
+        assert process.wait(120) == 0 and process.stderr.read() == ""
+    assert checkpoint()["step"] == 4 and Path("run/figures/stages.png").exists()
 
 
-def test_weights_spoilt_by_the_last_update_are_not_saved(script):
-    args = script.Args(image_size=(8, 8), width=2)
-    parts = script.build_parts(args, torch.device("cpu"), {})
-    parts["discriminator"].head[1].bias.data.fill_(torch.inf)
-    with pytest.raises(script.UserError, match="not finite"):
-        script.save_checkpoint(Path("run"), parts, args, 1)
-    assert not Path("run").exists()
+def test_a_name_that_the_output_cannot_encode_ends_nothing(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+    assert train(glis, run_dir="顔")["step"] == 4 and rb"\u9854" in written.getvalue()
+
+
+def test_training_outside_the_main_thread():
+    with ThreadPoolExecutor() as pool:
+        assert pool.submit(train, glis).result()["step"] == 4
+
+
+def test_kept_checkpoints_are_spread_over_a_run_and_never_replaced():
+    train(glis, "--keep", 4, steps=8)
+    before = kept()
+    assert list(before) == ["0000002", "0000004", "0000006", "0000008"]
+    shutil.copy("run/checkpoints/0000006/checkpoint.pt", "run")
+    glis.main("--run-dir run --lr 0.001".split())
+    assert kept().keys() - before.keys() == {"0000008_again"} and before.items() < kept().items()
+    assert "--init-from" in refusal(glis, "--run-dir", "run/checkpoints/0000002", "--lr", 2e-5)
+    for steps in 1, 2:  # a folder that is only named like one
+        assert train(glis, steps=steps, run_dir="checkpoints/1234567")["step"] == steps
+
+
+def test_changed_settings_are_named_and_the_state_before_them_is_kept(script, capsys):
+    train(script)
+    before = Path("run/checkpoint.pt").read_bytes()
+    script.main("--run-dir run --steps 6 --lr 0.02 --keep 1".split())
+    assert before in kept().values()
+    assert "--lr changes from 0.01 to 0.02" in capsys.readouterr().out
+
+
+def test_a_damaged_or_missing_checkpoint_names_the_newest_kept_one():
+    train(glis, "--keep", 2)
+    for harm in lambda path: path.write_bytes(b"PK"), Path.unlink:
+        harm(Path("run/checkpoint.pt"))
+        assert "0000004" in refusal(glis, "--run-dir", "run")
+
+
+def test_a_second_training_in_one_folder_is_refused(monkeypatch):
+    said = []
+    at_step(glis, monkeypatch, 2, lambda: said.append(refusal(glis, *tiny_flags(glis, steps=1))))
+    assert train(glis)["step"] == 4 and "another training" in said[0]
+
+
+def test_a_training_that_came_and_went_while_the_images_loaded_is_not_overwritten(monkeypatch):
+    finished, load = train(glis, run_dir="other"), glis.load_images
+    monkeypatch.setattr(glis, "load_images", lambda *a: os.rename("other", "run") or load(*a))
+    glis.main(tiny_flags(glis, steps=1))
+    assert_same_state(checkpoint(), finished)
+
+
+def test_a_disk_without_locks_trains_with_a_warning(monkeypatch, capsys):
+    def no_locks(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(glis, "FileLock", no_locks)
+    assert train(glis)["step"] == 4 and "No locks available" in capsys.readouterr().err
+
+
+def test_a_new_run_replaces_nothing_of_the_users():
+    Path("run/figures").mkdir(parents=True)
+    Path("run/figures/samples.png").write_text("mine")
+    assert "--run-dir" in refusal(glis, *tiny_flags(glis)) and len(files("run")) == 1
+
+
+def test_continuing_with_another_script_names_both(capsys):
+    copy = edited(glis)
+    train(copy, steps=1)
+    train(copy, steps=2)
+    assert capsys.readouterr().err == ""
+    train(glis, steps=3)
+    assert f"{copy.SCRIPT} trained this run, and glis.py may" in capsys.readouterr().err
+
+
+def test_a_checkpoint_has_the_documented_keys(script):
+    keys = "format variant script step args prior generator generator_ema generator_optimizer"
+    keys += " discriminator discriminator_optimizer"
+    keys += "" if script is glis else " reverser reverser_ema reverser_optimizer"
+    assert train(script).keys() == set(keys.split())
+    assert all(torch.is_tensor(weight) for weight in checkpoint()["generator"].values())

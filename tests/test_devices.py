@@ -7,15 +7,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, SCRIPTS, StandIn, assert_same_state, checkpoint, import_file, train
+from helpers import FIXTURES, StandIn, assert_same_state, checkpoint, refusal, train
 from PIL import Image
 from stand_in_gpu import OnGPU, gpu
 
 import eval_inception
+import glis
+import r_iterative
 import r_separate
 from benchmarks.speed.scoring import random_weights
+from extras import draw
 
-OLD_MPS = pytest.mark.skipif(torch.__version__ < "2.14", reason="the scripts refuse MPS before torch 2.14")
+OLD_MPS = pytest.mark.skipif(
+    torch.__version__ < "2.14", reason="the scripts refuse MPS before torch 2.14"
+)
 each_device = pytest.mark.parametrize("device", ["cuda:0", pytest.param("mps", marks=OLD_MPS)])
 EXTRAS = ["--augment", "on", "--spread"]
 
@@ -24,20 +29,28 @@ def test_the_stand_in_has_a_gpus_rules():
     with gpu("mps") as rules:
         x = torch.ones(2, device="mps")
         assert (x * torch.tensor(2.0)).device.type == "mps" and rules.waits == []
-        assert x.sum().item() == 2 and x.cpu().tolist() == [1, 1] and len(x.nonzero()) == 2 and len(rules.waits) == 3
+        assert (
+            x.sum().item() == 2
+            and x.cpu().tolist() == [1, 1]
+            and len(x.nonzero()) == 2
+            and len(rules.waits) == 3
+        )
         for mistake in x.numpy, x.double, lambda: x + torch.ones(2):
             with pytest.raises((TypeError, RuntimeError)):
                 mistake()
 
 
 @pytest.mark.parametrize(
-    "device, flags", [("cuda:0", EXTRAS), ("cuda:0", ["--augment", "off"]), pytest.param("mps", EXTRAS, marks=OLD_MPS)]
+    "script, device",
+    [(glis, "cuda:0"), (r_iterative, "cuda:0"), pytest.param(r_separate, "mps", marks=OLD_MPS)],
 )
-def test_training_continuing_and_a_new_start_find_the_cpus_weights(script, device, flags, capsys):
+def test_training_continuing_and_a_new_start_find_the_cpus_weights(script, device, capsys):
     def commands(name, device):
-        train(script, *flags, "--device", device, steps=1, run_dir=name)
+        train(script, *EXTRAS, "--device", device, steps=1, run_dir=name)
         script.main(["--run-dir", name, "--steps", "2", "--device", device])
-        script.main(["--init-from", name, "--steps", "1", "--run-dir", f"{name}_new", "--device", device])
+        script.main(
+            ["--init-from", name, "--steps", "1", "--run-dir", f"{name}_new", "--device", device]
+        )
 
     commands("here", "cpu")
     with gpu(device):
@@ -49,14 +62,14 @@ def test_training_continuing_and_a_new_start_find_the_cpus_weights(script, devic
 
 @pytest.mark.parametrize("bf16", [True, False])
 def test_a_step_never_waits_for_the_gpu(script, bf16, monkeypatch, capsys):
-    monkeypatch.setattr(script.Logbook, "is_due", lambda *_: False)
-    record, counts = script.Logbook.record, []
+    monkeypatch.setattr(script.Run, "is_due", lambda *_: False)
+    record, counts = script.Run.record, []
 
     def counting(*args):
         record(*args)
         counts.append(len(rules.waits))
 
-    monkeypatch.setattr(script.Logbook, "record", counting)
+    monkeypatch.setattr(script.Run, "record", counting)
     with gpu(bf16=bf16) as rules:
         train(script, *EXTRAS, "--device", "auto", "--precision", "auto", steps=3)
     assert len(counts) >= 3 and rules.waits[counts[0] : counts[-1]] == []
@@ -65,10 +78,10 @@ def test_a_step_never_waits_for_the_gpu(script, bf16, monkeypatch, capsys):
 
 @pytest.mark.figures
 @pytest.mark.parametrize(
-    "script, device", [*((script, "cuda:0") for script in SCRIPTS), pytest.param(r_separate, "mps", marks=OLD_MPS)]
+    "script, device", [(glis, "cuda:0"), pytest.param(r_separate, "mps", marks=OLD_MPS)]
 )
 def test_sampling_and_inverting_give_the_cpus_results(script, device, monkeypatch):
-    shutil.copytree(ROOT / "tests" / "fixtures" / f"format2_{script.VARIANT}", "here")
+    shutil.copytree(FIXTURES / f"format2_{script.VARIANT}", "here")
     shutil.copytree("here", "there")
     np.save("two.npy", np.load("tiny.npy")[:2])
     monkeypatch.setattr(r_separate.refine, "__defaults__", (3,))
@@ -80,24 +93,30 @@ def test_sampling_and_inverting_give_the_cpus_results(script, device, monkeypatc
     pictures = [path.relative_to("here") for path in Path("here").rglob("*.png")]
     assert len(pictures) == 6 + (script is r_separate)
     for name in pictures:
-        np.testing.assert_allclose(*(np.array(Image.open(f"{run}/{name}"), int) for run in ("here", "there")), atol=1)
+        np.testing.assert_allclose(
+            *(np.array(Image.open(f"{run}/{name}"), int) for run in ("here", "there")), atol=1
+        )
 
 
 @each_device
-def test_scoring_gives_the_cpus_scores_with_a_cold_and_a_warm_cache(script, device, monkeypatch):
+def test_scoring_gives_the_cpus_scores_with_a_cold_and_a_warm_cache(device, monkeypatch):
     def scores(*flags):
         eval_inception.main(["run", "--n-samples", "20", *flags])
         rows = json.loads(Path("run/scores.json").read_text())["rows"]
         return [value for row in rows for value in row.values() if isinstance(value, float)]
 
     seen = []
-    monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn(seen), "inception-stand-in"))
-    train(script, steps=1)
+    monkeypatch.setattr(
+        eval_inception, "load_network", lambda _: (StandIn(seen), "inception-stand-in")
+    )
+    train(r_iterative, steps=1)
     with gpu(device):
         cold, first = scores(), len(seen)
         warm = scores()
     assert len(seen) == 2 * first - 40 and all(isinstance(image, OnGPU) for image in seen)
-    assert len(cold) > 20 and cold == warm == pytest.approx(scores("--device", "cpu", "--data-dir", "other"), 1e-3)
+    assert len(cold) > 20 and cold == warm == pytest.approx(
+        scores("--device", "cpu", "--data-dir", "other"), 1e-3
+    )
 
 
 @each_device
@@ -111,23 +130,33 @@ def test_the_inception_network_gives_the_cpus_features(device):
     assert (features - expected).norm() < 1e-4 * expected.norm()
 
 
-@each_device
-def test_a_minimal_script_uses_the_gpu_and_finds_the_cpus_weights(script, device, monkeypatch):
-    minimal = import_file(ROOT / "minimal" / f"{script.VARIANT}.py")
-    Path("photos").mkdir()
-    Image.fromarray(np.load("tiny.npy")[0]).save("photos/a.png")
-    args = minimal.Args(dataset="photos", image_size=8, z_dim=2, width=2, batch_size=2, steps=2, lr=0.1)
-    args.r_steps = args.n_iterations = args.n_lis = 1
-    with monkeypatch.context() as patch:
-        for backend in torch.cuda, torch.mps:
-            patch.setattr(backend, "is_available", lambda: False)
-        minimal.train(args)
-    waits = []
-    with gpu(device) as rules:
-        monkeypatch.setattr(minimal, "log", lambda *_, **__: waits.append(len(rules.waits)))
-        minimal.train(args)
-    assert waits[0] == waits[-1]  # no step waits for the GPU
-    here, there = sorted(Path("runs").iterdir())
-    assert rules.waits  # so it did run there
-    torch.testing.assert_close(torch.load(there / "weights.pt"), torch.load(here / "weights.pt"))
-    np.testing.assert_allclose(*(np.load(run / "samples.npy").astype(int) for run in (here, there)), atol=1)
+def test_the_scorer_waits_for_the_gpu_at_most_once_a_batch(monkeypatch):
+    network = eval_inception.Inception(random_weights())
+    network.layers = torch.nn.AdaptiveAvgPool2d(1)  # the resizing is ours, and the rest is slow
+    monkeypatch.setattr(eval_inception, "load_network", lambda _: (network, "inception-"))
+    args = eval_inception.Args((), batch_size=2)
+    with gpu() as rules, torch.no_grad():
+        device = glis.pick_device("auto")
+        scorer = eval_inception.Scorer(args, device)
+        run = eval_inception.Run(str(FIXTURES / "format3_glis"), args, device)
+        sources = [(run.noise(10).to(device), lambda z: run.pixels(z, 3))]
+        for items, images in [*sources, (np.arange(10), np.load("tiny.npy"))]:
+            rules.waits.clear()
+            scorer.features("five batches", items, images)
+            assert len(rules.waits) <= 5 + 1
+
+
+def test_a_checkpoints_tensors_are_on_the_cpu():
+    with gpu():
+        state = glis.on_cpu({"state": {0: torch.ones(1, device="cuda:0")}})
+    assert type(state["state"][0]) is torch.Tensor
+
+
+def test_an_old_torch_on_a_mac_is_refused_with_a_flag_that_each_command_has(monkeypatch):
+    monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion("2.9.1"))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.mps, "is_available", lambda: True)
+    command = ["sheet", str(FIXTURES / "format3_glis"), "--out", "sheet.png"]
+    assert "--device cpu" in refusal(glis) and "--device cpu" in refusal(draw, *command)
+    draw.main([*command, "--device", "cpu"])
+    assert Path("sheet.png").exists()

@@ -1,12 +1,14 @@
 """extras/draw.py: the pictures of --sample, by their numbers."""
 
+import os
 import shutil
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, ROOT, checkpoint, refusal, running, spy, train
+from helpers import FIXTURES, ROOT, checkpoint, edited, refusal, running, spy, train
 from PIL import Image, ImageSequence
 
 import glis
@@ -16,7 +18,7 @@ from extras import draw
 @pytest.fixture
 def run():
     """A run whose stages plainly differ."""
-    shutil.copytree(ROOT / "tests" / "fixtures" / "format2_glis", "run")
+    shutil.copytree(FIXTURES / "format2_glis", "run")
     saved = checkpoint()
     saved["generator_ema"]["lis.0.shift.bias"] += 1
     torch.save(saved, "run/checkpoint.pt")
@@ -27,11 +29,14 @@ def pixels(path):
 
 
 def frames(path):
-    return np.stack([np.array(frame.convert("RGB")) for frame in ImageSequence.Iterator(Image.open(path))])
+    return np.stack(
+        [np.array(frame.convert("RGB")) for frame in ImageSequence.Iterator(Image.open(path))]
+    )
 
 
-def picture(number, stage=-1, seed=1):
-    return glis.to_pixels(glis.load_sampler("run")(glis.sample_noise(seed, number, 1, 8, CPU))[stage])[0].astype(int)
+def picture(number, stage=-1, push=1.0):
+    sampler = glis.load_sampler("run", push=push)
+    return glis.to_pixels(sampler(sampler.noise([number]))[stage])[0].astype(int)
 
 
 @pytest.mark.parametrize("seed", ["", "--seed 7"])
@@ -49,22 +54,28 @@ def test_a_sheet_puts_each_number_under_its_picture(run, monkeypatch):
     draw.main("sheet run --out sheet.png --first 5 --count 7".split())
     assert [text[2] for text in texts] == list(map(str, range(5, 12)))
     for _, (x, y), number, *_ in texts:
-        np.testing.assert_allclose(pixels("sheet.png")[y - 16 : y, x : x + 16], picture(int(number)), atol=1)
+        np.testing.assert_allclose(
+            pixels("sheet.png")[y - 16 : y, x : x + 16], picture(int(number)), atol=1
+        )
 
 
 def test_the_stage_and_the_scale(run):
     draw.main("pick run 2 --out small --stage 0".split())
     draw.main("pick run 2 --out large --scale 3".split())
     np.testing.assert_allclose(pixels("small/000002.png"), picture(2, stage=0), atol=1)
-    assert np.abs(picture(2, stage=0) - picture(2)).max() > 2 and pixels("large/000002.png").shape == (48, 48, 3)
+    assert np.abs(picture(2, stage=0) - picture(2)).max() > 2 and pixels(
+        "large/000002.png"
+    ).shape == (48, 48, 3)
 
 
 @pytest.mark.parametrize("strength, correlation", [(0, 1), (0.6, 0.8), (1, 0)])
-def test_relatives_are_ordinary_noise_that_is_as_close_as_asked(run, strength, correlation, monkeypatch):
+def test_relatives_are_ordinary_noise_that_is_as_close_as_asked(
+    run, strength, correlation, monkeypatch
+):
     drawn = spy(monkeypatch, draw.Run, "draw")
     draw.main(f"vary run 17 --strength {strength} --count 500 --out vary.png".split())
     z, relatives = drawn[0][1][0], drawn[0][1][1:]
-    assert torch.equal(z, glis.sample_noise(1, 17, 1, 8, CPU)[0])
+    assert torch.equal(z, glis.load_sampler("run").noise([17])[0])
     torch.testing.assert_close(relatives.mean(0), correlation * z, atol=0.15, rtol=0)
     assert relatives.std(0).mean() == pytest.approx(strength, abs=0.05)
 
@@ -83,7 +94,9 @@ def test_a_folder_gets_each_relative_under_the_label_that_it_has_on_the_sheet(ru
         draw.main(f"vary run 17 --strength 0.9 --count 3 --out {out}".split())
     assert [text[2] for text in texts] == ["17_0", "17_1", "17_2", "17_3"]
     for _, (x, y), label, *_ in texts:
-        assert np.array_equal(pixels("vary.png")[y - 16 : y, x : x + 16], pixels(f"relatives/0000{label}.png"))
+        assert np.array_equal(
+            pixels("vary.png")[y - 16 : y, x : x + 16], pixels(f"relatives/0000{label}.png")
+        )
 
 
 def test_a_walk_is_a_loop_through_its_pictures_with_no_jump(run, monkeypatch):
@@ -99,7 +112,9 @@ def test_a_walk_is_a_loop_through_its_pictures_with_no_jump(run, monkeypatch):
 
 def test_a_walk_shows_stage_0_beside_the_last(run):
     draw.main("walk run 3 17 --frames 4 --compare --out walk.webp".split())
-    np.testing.assert_allclose(frames("walk.webp")[0], np.hstack([picture(3, stage=0), picture(3)]), atol=1)
+    np.testing.assert_allclose(
+        frames("walk.webp")[0], np.hstack([picture(3, stage=0), picture(3)]), atol=1
+    )
     draw.main("walk run 3 17 --frames 4 --out walk.gif".split())
     assert len(frames("walk.gif")) == 4 and Image.open("walk.gif").info["loop"] == 0
 
@@ -126,18 +141,24 @@ def test_no_file_is_replaced_without_force(run, command, taken):
 @pytest.mark.parametrize(
     "command, words",
     [
-        ("pick run -1 --out out", "numbers, from 0"),
-        ("pick run --out out", "numbers, from 0"),
+        ("pick run -1 --out out", "by numbers"),
+        ("pick run --out out", "by numbers"),
+        ("pick run 9-3 --out out", "ask for 1 to"),
+        ("pick run 0-999999999999 --out out", "ask for 1 to"),
+        ("walk run 1 2 --frames 10000 --scale 16 --out out.gif", "pixels are too many"),
+        ("sheet run --count 10000 --scale 16 --out out.png", "pixels are too many"),
+        ("walk run 1 2 --fps 0 --out out.gif", "--fps"),
+        ("pick run 1 --push nan --out out", "--push"),
         ("pick run 1 --out tiny.npy", "name a folder"),
         ("pick run 1 2 --out out.png", "only one picture"),
         ("pick run 1 --out out.gif", "must end in .png"),
         ("pick run 1 --stage 4 --out out", "stages 0 to 3"),
         ("pick run 1 --stage -1 --out out", "stages 0 to 3"),
         ("pick run 1 --scale 0 --out out", "--scale"),
-        ("pick nowhere 1 --out out", "not a run folder"),
+        ("pick nowhere 1 --out out", "not a run"),
         ("sheet run --out out.txt", "must end in .png"),
         ("vary run 1 --strength 2 --out out.png", "--strength"),
-        ("walk run 1 2 --out out.mp4", "must end in .gif or .webp"),
+        ("walk run 1 2 --out out.avi", "must end in .gif or .webp"),
         ("walk run 1 --out out.gif", "two or more"),
         ("walk run 1 2 3 --frames 2 --out out.gif", "--frames"),
     ],
@@ -148,4 +169,51 @@ def test_a_mistake_is_named_and_writes_nothing(run, command, words):
 
 def test_it_finds_the_trainers_from_any_folder(run):
     with running(ROOT / "extras" / "draw.py", "sheet", "run", "--out", "sheet.png") as process:
-        assert process.communicate(timeout=120) == ("Wrote sheet.png\n", "")
+        out, err = process.communicate(timeout=120)
+    assert (out, err) == ("Drawing stage 3 of run at step 20\nWrote sheet.png\n", "")
+
+
+def test_ranges_lists_the_push_and_grey(run):
+    shutil.copy("run/checkpoint.pt", "best.pt")
+    draw.main("pick best.pt 0-2,17 42 --push 2 --out out".split())
+    assert sorted(os.listdir("out")) == [f"{n:06d}.png" for n in (0, 1, 2, 17, 42)]
+    np.testing.assert_allclose(pixels("out/000017.png"), picture(17, push=2), atol=1)
+    assert np.abs(picture(17, push=2) - picture(17)).max() > 2
+    for command in "pick run 1", "sheet run", "compare run":
+        draw.main(f"{command} --grey --force --out grey.png".split())
+        assert Image.open("grey.png").mode == "L"
+
+
+def test_a_walk_goes_to_a_folder_or_a_film_frame_by_frame(run, monkeypatch):
+    batches, write = spy(monkeypatch, draw.glis.Progress, "show"), draw.write
+    drawn_by_then = []
+    monkeypatch.setattr(draw, "write", lambda *a: drawn_by_then.append(len(batches)) or write(*a))
+    for out in "frames", "walk.mp4":
+        draw.main(f"walk run 3,17 --frames 70 --fps 30 --scale 2 --out {out}".split())
+    assert drawn_by_then == [0] * 32 + [1] * 32 + [2] * 6
+    with av.open("walk.mp4") as film:
+        assert film.streams.video[0].average_rate == 30
+        shown = [frame.to_ndarray(format="gray") for frame in film.decode()]
+    stills = [Image.open(path).convert("L") for path in sorted(Path("frames").iterdir())]
+    assert np.abs(np.array(shown, int) - np.array(stills)).mean() < 4
+
+
+def test_compare_draws_a_labelled_row_for_each_run_from_one_noise(monkeypatch):
+    train(glis, "--lambda-r", 0, run_dir="runs/a")
+    train(glis, "--lambda-r", 3, "--seed", 2, run_dir="runs/b")
+    sheets = spy(monkeypatch, glis, "sheet")
+    draw.main("compare runs/* --count 3 --out compare.png".split())
+    rows, labels = sheets[0]
+    assert labels == ["lambda_r 0.0, seed 1", "lambda_r 3.0, seed 2"]
+    z = glis.load_sampler("runs/a").noise(range(3))
+    expected = [glis.load_sampler(f"runs/{name}").pixels(z) for name in "ab"]
+    np.testing.assert_allclose(rows.astype(int), expected, atol=1)
+
+
+def test_an_edited_scripts_run_is_drawn_by_that_script():
+    copy = edited(glis, ("rng.standard_normal(", "rng.random("))
+    train(copy)
+    assert "--script" in refusal(draw, *"pick run 1 --out a.png".split())
+    draw.main(f"pick run 1 --out a.png --script {copy.SCRIPT}".split())
+    copy.main("--run-dir run --sample 2".split())
+    assert np.array_equal(pixels("a.png"), pixels("run/samples/000001.png"))

@@ -23,19 +23,32 @@ def weights(tmp_path_factory):
 
 
 def test_the_resize_is_tensorflow_1s():
-    assert (ev.resize_matrix(4, 8) @ torch.tensor([0.0, 10, 20, 30])).tolist() == [0, 5, 10, 15, 20, 25, 30, 30]
+    assert (ev.resize_matrix(4, 8, "cpu") @ torch.tensor([0.0, 10, 20, 30])).tolist() == [
+        0,
+        5,
+        10,
+        15,
+        20,
+        25,
+        30,
+        30,
+    ]
 
 
 @torch.no_grad()
 def test_features_and_logits_match_torch_fidelity(weights):
     names = ["2048", "logits_unbiased"]
-    theirs = FeatureExtractorInceptionV3("oracle", names, feature_extractor_weights_path=str(weights)).eval()
+    theirs = FeatureExtractorInceptionV3(
+        "oracle", names, feature_extractor_weights_path=str(weights)
+    ).eval()
     ours = ev.load_inception(str(weights), "data")[0].eval()
     for size in (32, 32), (80, 48), (400, 320):
         pixels = torch.randint(0, 256, (1, 3, *size), dtype=torch.uint8)
         features = ours(pixels)
         for actual, expected in zip([features, ours.logits(features)], theirs(pixels), strict=True):
-            assert expected.abs().mean() > 1e-3 and (actual - expected).norm() / expected.norm() < 1e-5
+            assert (
+                expected.abs().mean() > 1e-3 and (actual - expected).norm() / expected.norm() < 1e-5
+            )
 
 
 def test_other_weights_are_used_only_by_name_and_with_a_warning(weights, capsys):
@@ -43,27 +56,30 @@ def test_other_weights_are_used_only_by_name_and_with_a_warning(weights, capsys)
     scores = json.loads(Path("scores.json").read_text())
     assert "unofficial" in scores["network"] and "not the 2015 file" in capsys.readouterr().err
     assert scores["rows"][0]["inception_score"] >= 1 and "fid" not in scores["rows"][0]
-    assert "does not hold Inception weights" in refusal(ev, "tiny.npy", "--weights", "tiny.npy")
-    assert ev.INCEPTION_URL in refusal(ev, "tiny.npy", "--weights", "nowhere.pth")
+    assert "has no Inception weights" in refusal(ev, "tiny.npy", "--weights", "tiny.npy")
+    assert "nowhere.pth" in refusal(ev, "tiny.npy", "--weights", "nowhere.pth")
 
 
 def test_the_weights_are_fetched_once_and_checked_every_time(weights, server, monkeypatch):
-    server.files["w.pth"], server.fault = weights.read_bytes(), "html"
+    server.files["w.pth"], server.fault = weights.read_bytes(), "missing"
     monkeypatch.setattr(ev, "INCEPTION_URL", server.url + "w.pth")
     monkeypatch.setattr(ev, "INCEPTION_SHA256", hashlib.sha256(server.files["w.pth"]).hexdigest())
     message = refusal(ev, "tiny.npy")
-    assert all(word in message for word in [ev.INCEPTION_URL, ev.INCEPTION_SHA256, "--weights", "--features"])
+    assert all(word in message for word in [ev.INCEPTION_URL, "--weights", "--features"])
     server.fault = None
-    assert ev.load_inception(None, "data")[1] == ev.load_inception(None, "data")[1] == "inception-2015-12-05"
-    assert len(server.requests) == 2
+    assert ev.load_inception(None, "data")[1] == "inception-2015-12-05"
+    server.requests.clear()
+    assert ev.load_inception(None, "data")[1] == "inception-2015-12-05" and not server.requests
     Path("data/w.pth").write_bytes(b"changed")
     assert "wrong SHA-256" in refusal(ev, "tiny.npy")
 
 
 def test_a_hugging_face_model_never_runs_on_random_weights_or_its_own_code():
     transformers = pytest.importorskip("transformers")
-    config = transformers.ViTConfig(hidden_size=8, num_hidden_layers=1, num_attention_heads=1, intermediate_size=8)
-    transformers.ViTForImageClassification(config).save_pretrained("vit")  # has no pooler, which ViTModel expects
+    config = transformers.ViTConfig(
+        hidden_size=8, num_hidden_layers=1, num_attention_heads=1, intermediate_size=8
+    )
+    transformers.ViTForImageClassification(config).save_pretrained("vit")  # it has no pooler
     transformers.ViTImageProcessor().save_pretrained("vit")
     pixels = torch.randint(0, 256, (2, 3, 16, 16), dtype=torch.uint8)
     first, second = (ev.HuggingFaceModel("vit", 32).eval()(pixels) for _ in range(2))
@@ -74,7 +90,9 @@ def test_a_hugging_face_model_never_runs_on_random_weights_or_its_own_code():
     path.write_text(json.dumps(settings | {"num_hidden_layers": 2}))
     assert "no weights for" in refusal(ev, *flags)
     Path("vit/own.py").write_text("open('ran', 'w')")
-    path.write_text(json.dumps({"model_type": "own", "auto_map": {"AutoConfig": "own.A", "AutoModel": "own.B"}}))
+    path.write_text(
+        json.dumps({"model_type": "own", "auto_map": {"AutoConfig": "own.A", "AutoModel": "own.B"}})
+    )
     assert "cannot use --features vit" in refusal(ev, *flags) and not Path("ran").exists()
 
 
@@ -83,10 +101,15 @@ def test_a_model_that_would_give_wrong_numbers_is_refused():
     small = dict(hidden_size=8, num_hidden_layers=1, num_attention_heads=1, intermediate_size=8)
     transformers.ViTMAEModel(transformers.ViTMAEConfig(**small)).save_pretrained("mae")
     transformers.ViTImageProcessor().save_pretrained("mae")
-    assert "other features each time" in refusal(ev, *"tiny.npy --real tiny.npy --features mae".split())
+    assert "other features each time" in refusal(
+        ev, *"tiny.npy --real tiny.npy --features mae".split()
+    )
 
     transformers.ViTModel(transformers.ViTConfig(**small)).save_pretrained("vit")
-    for processor in transformers.MobileViTImageProcessor(), transformers.ViTImageProcessor(do_rescale=False):
+    for processor in (
+        transformers.MobileViTImageProcessor(),
+        transformers.ViTImageProcessor(do_rescale=False),
+    ):
         processor.save_pretrained("vit")
         assert "its processor" in refusal(ev, *"tiny.npy --real tiny.npy --features vit".split())
     transformers.ViTImageProcessor(do_normalize=False).save_pretrained("vit")
@@ -100,25 +123,41 @@ def test_dinov2_scores_damaged_images_worse_than_clean_ones(capsys):
         transformers.AutoConfig.from_pretrained("facebook/dinov2-small")
     except OSError:
         pytest.skip("facebook/dinov2-small cannot be downloaded")
-    real, clean = np.stack([glis.draw_digit(i).resize((32, 32)) for i in range(120)]).reshape(2, 60, 32, 32)
+    real, clean = np.stack([glis.draw_digit(i).resize((32, 32)) for i in range(120)]).reshape(
+        2, 60, 32, 32
+    )
     damaged = clean.copy()
     damaged[:, 16:] = clean[::-1, 16:]  # the top of one digit on the bottom of another
     for name, images in dict(real=real, clean=clean, damaged=damaged).items():
         np.save(name, images)
-    ev.main("clean.npy damaged.npy --real real.npy --features facebook/dinov2-small --feature-size 56".split())
+    ev.main(
+        "clean.npy damaged.npy --real real.npy --features facebook/dinov2-small --feature-size 56".split()
+    )
     _, good, bad = json.loads(Path("scores.json").read_text())["rows"]
-    assert bad["frechet_distance"] > 1.5 * good["frechet_distance"] and bad["density"] < good["density"]
+    assert (
+        bad["frechet_distance"] > 1.5 * good["frechet_distance"]
+        and bad["density"] < good["density"]
+    )
     table = capsys.readouterr().out
-    assert "FD (dinov2-small)" in table and "FID" not in table and not {"fid", "inception_score"} & good.keys()
+    assert (
+        "FD (dinov2-small)" in table
+        and "FID" not in table
+        and not {"fid", "inception_score"} & good.keys()
+    )
 
 
-@pytest.mark.skipif("LIS_PUBLISHED_VALUES" not in os.environ, reason="opt-in: downloads Inception and CIFAR-10")
+@pytest.mark.skipif(
+    "LIS_PUBLISHED_VALUES" not in os.environ, reason="opt-in: downloads Inception and CIFAR-10"
+)
 def test_the_published_values_of_256_cifar_images():
     data_dir = os.environ["LIS_PUBLISHED_VALUES"]
     for name in "train", "test":
         images = CIFAR10(data_dir, train=name == "train", download=True).data
-        np.save(name, images[np.sort(np.random.RandomState(2020).choice(len(images), 256, replace=False))])
+        np.save(
+            name,
+            images[np.sort(np.random.RandomState(2020).choice(len(images), 256, replace=False))],
+        )
     row = ev.evaluate(ev.Args(("train.npy",), real="test.npy", data_dir=data_dir))["rows"][1]
-    assert row["fid"] == pytest.approx(110.2808, abs=0.05) and row["inception_score"] == pytest.approx(
-        6.67541, abs=0.01
-    )
+    assert row["fid"] == pytest.approx(110.2808, abs=0.05) and row[
+        "inception_score"
+    ] == pytest.approx(6.67541, abs=0.01)

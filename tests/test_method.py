@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, ROOT, Recorder, events, spy, train
+from helpers import CPU, Recorder, events, spy, train
 from torch import nn
 
 import glis
@@ -20,7 +20,8 @@ def count(net):
 
 
 @pytest.mark.parametrize(
-    "side, g, d, r", [(80, 6_034_310, 2_770_306, 2_329_536), (160, 17_701_766, 11_173_762, 6_066_112)]
+    "side, g, d, r",
+    [(80, 6_034_310, 2_770_306, 2_329_536), (160, 17_701_766, 11_173_762, 6_066_112)],
 )
 def test_parameter_counts(script, side, g, d, r):
     with torch.device("meta"):
@@ -31,49 +32,54 @@ def test_parameter_counts(script, side, g, d, r):
             assert count(script.Reverser((side, side), 256, 64, 0.1)) == r
 
 
-def test_a_new_module_is_the_identity(script):
+def test_a_new_module_is_the_identity():
     for z in torch.randn(5, 16), torch.randn(5, 16, 1, 1):
-        assert torch.equal(script.LIS(16)(z), z)
+        assert torch.equal(glis.LIS(16)(z), z)
 
 
 @pytest.mark.parametrize("size", [(8, 8), (28, 28), (24, 40), (64, 16)])
-def test_any_size_that_halves(script, size):
-    images = script.Generator(size, 8, 2, 1)(torch.randn(3, 8))
+def test_any_size_that_halves(size):
+    images = glis.Generator(size, 8, 2, 1)(torch.randn(3, 8))
     assert images.shape == (3, 3, *size) and 0 <= images.min() <= images.max() <= 1
-    assert script.Discriminator(size, 2)(images).shape == (3,)
+    assert glis.Discriminator(size, 2)(images).shape == (3,)
 
 
-def test_the_sizes_offered_for_a_bad_one_are_good():
+def test_the_size_offered_for_a_bad_one_is_good():
     rng, refused = random.Random(0), 0
     for _ in range(500):
         try:
             glis.plan_levels((rng.randint(8, 1024), rng.randint(1, 1024)), 2)
         except glis.UserError as error:
             refused += 1
-            for offer in str(error).split("use ")[1].split(" or "):
-                assert glis.plan_levels([int(side) for side in offer.split()], 2)
+            assert glis.plan_levels([int(side) for side in re.findall(r"\d+", str(error))], 2)
     assert refused > 400
 
 
 def test_depth_probabilities():
     draw = glis.Draw(None, glis.Args(), CPU, 0)
     depths = Counter(glis.random_depth(3, draw) for _ in range(40_000))
-    assert [depths[d] / 40_000 for d in range(4)] == pytest.approx([1 / 8, 7 / 32, 21 / 64, 21 / 64], abs=0.008)
+    assert [depths[d] / 40_000 for d in range(4)] == pytest.approx(
+        [1 / 8, 7 / 32, 21 / 64, 21 / 64], abs=0.008
+    )
     assert glis.random_depth(0, draw) == 0
 
 
 def test_r_iterative_makes_2_78_updates_a_batch():
-    nets = r_iterative.build_networks(r_iterative.Args(image_size=(8, 8), z_dim=4, width=2)).values()
+    G, D = r_iterative.Generator((8, 8), 4, 2, 0), r_iterative.Discriminator((8, 8), 2)
+    nets = G, D, r_iterative.Reverser((8, 8), 4, 2)
     expected = 0
-    for start in range(4):  # every way the coins can fall, weighted by the probabilities that the step asks for
+    for start in range(4):  # every way the coins can fall, weighted by the chances asked for
         asked, optimizers = [], [Recorder(net) for net in nets]
 
         def coin(p, asked=asked, start=start):
             asked.append(p)
             return len(asked) > start
 
-        draw = SimpleNamespace(noise=lambda: torch.randn(2, 4), images=lambda: torch.rand(2, 3, 8, 8), coin=coin)
-        r_iterative.train_step(*nets, *optimizers, draw, 3, 0.9)
+        draw = SimpleNamespace(
+            noise=lambda: torch.randn(2, 4), images=lambda: torch.rand(2, 3, 8, 8), coin=coin
+        )
+        draw.augment = lambda x: x
+        r_iterative.train_step(*nets, *optimizers, draw, r_iterative.Args())
         assert [len(o.gradients) for o in optimizers] == [4 - start, 4 - start, min(4 - start, 3)]
         expected += np.prod([1 - p for p in asked[:-1]]) * asked[-1] * len(optimizers[0].gradients)
     assert expected == pytest.approx(2.78, abs=0.005)
@@ -95,13 +101,17 @@ def test_the_learning_rate_warms_up_and_drops(script):
 
 @pytest.mark.parametrize("recipe, share", [("steady", 0.5), ("paper", 1)])
 def test_the_recipe_and_the_rate_reach_each_network(script, recipe, share, monkeypatch):
-    records = spy(monkeypatch, script.Logbook, "record")
-    saved = train(script, "--recipe", recipe, "--lr", 0.02, "--lr-drop-step", 3, "--lr-drop-factor", 0.25)
-    rates = {name: saved[name]["param_groups"][0]["lr"] for name in saved if name.endswith("optimizer")}
+    records = spy(monkeypatch, script.Run, "record")
+    saved = train(
+        script, "--recipe", recipe, "--lr", 0.02, "--lr-drop-step", 3, "--lr-drop-factor", 0.25
+    )
+    rates = {
+        name: saved[name]["param_groups"][0]["lr"] for name in saved if name.endswith("optimizer")
+    }
     rate = 0.02 * 0.25 * 4 / 100
     expected = {"generator_optimizer": share * rate, "discriminator_optimizer": rate}
     if script is not glis:
-        expected["reverser_optimizer"] = rate if script is r_iterative else 0.01 * 3 / 100
+        expected["reverser_optimizer"] = rate if script is r_iterative else 0.02 * 3 / 100
     assert rates == pytest.approx(expected)
 
     parts, images = records[0][0].parts, torch.rand(2, 3, 16, 16)
@@ -109,7 +119,9 @@ def test_the_recipe_and_the_rate_reach_each_network(script, recipe, share, monke
         seen = spy(monkeypatch, parts[name].levels, "forward")
         parts[name](images)
         assert torch.equal(seen[0][0], 2 * images - 1 if recipe == "steady" else images)
-    assert events().Scalars("charts/d_gain")[-1].value == saved["discriminator"]["head.1.gain"].item()
+    assert (
+        events().Scalars("charts/d_gain")[-1].value == saved["discriminator"]["head.1.gain"].item()
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,25 +134,34 @@ def test_the_recipe_and_the_rate_reach_each_network(script, recipe, share, monke
     ],
 )
 def test_a_flag_reaches_the_step(script, flag, value, part):
-    usual, changed = train(script, steps=8)[part], train(script, flag, value, steps=8, run_dir="changed")[part]
+    usual, changed = (
+        train(script, steps=8)[part],
+        train(script, flag, value, steps=8, run_dir="changed")[part],
+    )
     assert not all(map(torch.equal, usual.values(), changed.values()))
 
 
 def test_the_seed_reaches_the_weights_and_the_batches(script):
     def weights(*flags, steps):
         run_dir = f"run{len(os.listdir())}"
-        return train(script, *flags, steps=steps, run_dir=run_dir)["generator"]["decoder.project.0.weight"]
+        return train(script, *flags, steps=steps, run_dir=run_dir)["generator"][
+            "decoder.project.0.weight"
+        ]
 
     assert not torch.equal(weights(steps=0), weights("--seed", 2, steps=0))
     train(script, steps=0, run_dir="start")
-    same, again, other = (weights("--init-from", "start", "--seed", seed, steps=2) for seed in (1, 1, 2))
+    same, again, other = (
+        weights("--init-from", "start", "--seed", seed, steps=2) for seed in (1, 1, 2)
+    )
     assert torch.equal(same, again) and not torch.equal(same, other)
 
 
 @pytest.mark.parametrize("ema, decay", [(0.1, 0.1), (0.999, 4 / 13)])
 def test_the_average_has_its_decay(script, ema, decay):
-    cases = [("generator", "--steps")] + [("reverser", "--steps")] * (script is r_iterative)
-    for name, flag in cases + [("reverser", "--r-steps")] * (script is r_separate):
+    cases = [("generator", "--steps")]
+    if script is not glis:
+        cases.append(("reverser", "--r-steps" if script is r_separate else "--steps"))
+    for name, flag in cases:
         before, after = (train(script, "--ema", ema, flag, steps, run_dir=name) for steps in (3, 4))
         for key, kept in after[f"{name}_ema"].items():
             expected = decay * before[f"{name}_ema"][key] + (1 - decay) * after[name][key]
@@ -150,13 +171,17 @@ def test_the_average_has_its_decay(script, ema, decay):
 def test_without_ema_the_average_is_the_generator(script):
     plain, averaged = train(script, "--ema", 0), train(script, run_dir="averaged")
     torch.testing.assert_close(plain["generator_ema"], plain["generator"], rtol=0, atol=0)
-    assert not torch.equal(*(averaged[name]["decoder.affine.bias"] for name in ("generator", "generator_ema")))
+    assert not torch.equal(
+        *(averaged[name]["decoder.affine.bias"] for name in ("generator", "generator_ema"))
+    )
 
 
 def test_a_short_run_learns(script):
     """Red above and blue below, at a random brightness: G must find the pattern, and keep the variety."""
     images = np.random.default_rng(1).integers(20, 100, (200, 8, 8, 3), np.uint8)
-    images[:, :4, :, 0] = images[:, 4:, :, 2] = np.random.default_rng(0).integers(100, 256, (200, 1, 1))
+    images[:, :4, :, 0] = images[:, 4:, :, 2] = np.random.default_rng(0).integers(
+        100, 256, (200, 1, 1)
+    )
     np.save("flags.npy", images)
     flags = "--dataset flags.npy --image-size 8 --width 8 --batch-size 32 --lr 0.004 --log-every 100".split()
     train(script, *flags, "--augment", "off", steps=200 if script is r_iterative else 500)
@@ -164,21 +189,3 @@ def test_a_short_run_learns(script):
     red, _, blue = fakes[:, :, :4].mean((0, 2, 3)) - fakes[:, :, 4:].mean((0, 2, 3))
     assert red > 0.12 and blue < -0.12  # the data has 0.46 and -0.46, an untrained G has 0
     assert fakes[:, 0, :4].mean((1, 2)).std() > 0.02  # not one constant picture
-
-
-def test_the_documented_lines_add_lis_to_a_batch_norm_dcgan():
-    G = nn.Sequential(
-        *[nn.ConvTranspose2d(100, 16, 4, bias=False), nn.BatchNorm2d(16), nn.ReLU()],
-        *[nn.ConvTranspose2d(16, 3, 4, 2, 1), nn.Tanh()],
-    )
-    D = nn.Sequential(nn.Conv2d(3, 8, 4, 2, 1), nn.LeakyReLU(0.2), nn.Conv2d(8, 1, 4), nn.Flatten(0))
-    setup, step = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "your-own-gan.md").read_text("utf-8"), re.S)[:2]
-    scope, z = {"G": G, "D": D, "z_dim": 100}, torch.randn(64, 100, 1, 1)
-    exec(setup, scope)
-    before = D(G(z)).mean()
-    for _ in range(50):
-        scope["z"] = torch.randn(16, 100, 1, 1)
-        exec(step, scope)
-    moved = scope["lis"](z)
-    assert D(G(moved)).mean() > D(G(z)).mean() > before
-    assert 0 < (moved - z).square().mean() < 0.1

@@ -11,13 +11,19 @@ def sets(monkeypatch):
     return torch.randn(300, 16) @ torch.randn(16, 16) + 5, torch.randn(250, 16) * 3 + 5.5
 
 
+def frechet_distance(real, fake):
+    return ev.frechet_distance_to(*ev.fit_gaussian(real))(fake)
+
+
 def neighbours(real, fake):
     return ev.neighbour_metrics(real, ev.ball_radii(real), fake)[0]
 
 
 def test_inception_score_matches_torch_fidelity():
     logits = torch.randn(205, 30) * 3
-    assert ev.inception_score(logits) == pytest.approx(tuple(metric_isc.isc_features_to_metric(logits).values()))
+    assert ev.inception_score(logits) == pytest.approx(
+        tuple(metric_isc.isc_features_to_metric(logits).values())
+    )
 
 
 def test_class_sorted_input_scores_as_shuffled_input_does():
@@ -29,15 +35,23 @@ def test_class_sorted_input_scores_as_shuffled_input_does():
 
 
 def test_frechet_distance_matches_torch_fidelity_and_a_shift(sets):
-    expected = metric_fid.fid_statistics_to_metric(*map(metric_fid.fid_features_to_statistics, sets), verbose=False)
-    assert ev.frechet_distance(*sets) == pytest.approx(expected["frechet_inception_distance"], rel=1e-5)
-    assert ev.frechet_distance(sets[0], sets[0] + 2) == pytest.approx(16 * 4, rel=1e-5)
+    expected = metric_fid.fid_statistics_to_metric(
+        *map(metric_fid.fid_features_to_statistics, sets), verbose=False
+    )
+    assert frechet_distance(*sets) == pytest.approx(
+        expected["frechet_inception_distance"], rel=1e-5
+    )
+    assert frechet_distance(sets[0], sets[0] + 2) == pytest.approx(16 * 4, rel=1e-5)
 
 
 def test_kernel_distance_matches_torch_fidelity(sets):
     real, fake = sets
-    expected = metric_kid.kid_features_to_metric(fake.double(), real.double(), kid_subset_size=100, verbose=False)
-    assert ev.kernel_distance(real, fake, size=100) == pytest.approx(expected["kernel_inception_distance_mean"], 1e-4)
+    expected = metric_kid.kid_features_to_metric(
+        fake.double(), real.double(), kid_subset_size=100, verbose=False
+    )
+    assert ev.kernel_distance(real, fake, size=100) == pytest.approx(
+        expected["kernel_inception_distance_mean"], 1e-4
+    )
 
 
 def test_neighbour_metrics_match_torch_fidelity_and_their_definitions(sets):
@@ -45,21 +59,32 @@ def test_neighbour_metrics_match_torch_fidelity_and_their_definitions(sets):
     ours, nearest = ev.neighbour_metrics(real, ev.ball_radii(real), fake)
     theirs = metric_prc.prc_features_to_metric(fake, real, prc_neighborhood=5, verbose=False)
     inside = torch.cdist(real, fake) < torch.cdist(real, real).sort().values[:, 5:6]
-    expected = {"precision": theirs["precision"], "recall": theirs["recall"], "density": inside.sum().item() / 250 / 5}
+    expected = {
+        "precision": theirs["precision"],
+        "recall": theirs["recall"],
+        "density": inside.sum().item() / 250 / 5,
+    }
     assert ours == pytest.approx(expected | {"coverage": inside.any(1).float().mean().item()})
     assert all(0 < value < 1 for value in ours.values())
-    torch.testing.assert_close(nearest.sqrt(), torch.cdist(real, fake).amin(0))
+    torch.testing.assert_close(nearest, torch.cdist(real, fake).amin(0))
 
 
 def test_a_set_against_itself(sets):
     real, _ = sets
-    assert ev.frechet_distance(real, real) == pytest.approx(0, abs=1e-6)
-    assert neighbours(real, real.clone()) == {"precision": 1, "recall": 1, "density": 1, "coverage": 1}
+    assert frechet_distance(real, real) == pytest.approx(0, abs=1e-6)
+    assert neighbours(real, real.clone()) == {
+        "precision": 1,
+        "recall": 1,
+        "density": 1,
+        "coverage": 1,
+    }
 
 
 def test_two_samples_of_one_distribution():
     scores = neighbours(torch.randn(2000, 8), torch.randn(2000, 8))
-    assert scores["density"] == pytest.approx(1, abs=0.08) and scores["coverage"] == pytest.approx(0.97, abs=0.02)
+    assert scores["density"] == pytest.approx(1, abs=0.08) and scores["coverage"] == pytest.approx(
+        0.97, abs=0.02
+    )
 
 
 @pytest.mark.parametrize("jitter", [0, 1e-3])
@@ -71,5 +96,9 @@ def test_a_collapsed_set_has_low_recall_not_low_precision(sets, jitter):
 
 def test_fewer_images_than_features_give_numbers():
     real, fake = torch.randn(10, 200), torch.zeros(10, 200)
-    values = [ev.frechet_distance(real, fake), ev.kernel_distance(real, fake), *neighbours(real, fake).values()]
+    values = [
+        frechet_distance(real, fake),
+        ev.kernel_distance(real, fake),
+        *neighbours(real, fake).values(),
+    ]
     assert torch.tensor([*values, *ev.inception_score(real)]).isfinite().all()

@@ -9,7 +9,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import assert_same_state, checkpoint, curves, edited, refusal, running, tiny_flags, train, wait_for
+from helpers import (
+    assert_same_state,
+    checkpoint,
+    curves,
+    edited,
+    refusal,
+    running,
+    tiny_flags,
+    train,
+    wait_for,
+)
 
 import glis
 
@@ -22,8 +32,13 @@ def free_port():
 
 
 TORCHRUN = ["-m", "torch.distributed.run"]
-# The same launcher, but its processes inherit the slow imports. One script still starts as a user's would.
-FORKING = ["-c", "import torchvision, torch.distributed.run as run; run.main()", "--run-path", "--start-method=fork"]
+# The same launcher, but its processes inherit the slow imports. glis.py starts as a user's would.
+FORKING = [
+    "-c",
+    "import torchvision, torch.distributed.run as run; run.main()",
+    "--run-path",
+    "--start-method=fork",
+]
 
 
 def test_two_processes_under_torchrun_match_one(script):
@@ -32,7 +47,7 @@ def test_two_processes_under_torchrun_match_one(script):
     with running(*launcher, *meeting.split(), script.__file__, *tiny_flags(script)) as process:
         out, err = process.communicate(timeout=200)
     assert process.returncode == 0, err
-    assert out.count("Run folder") == out.count("decoding") == len(list(Path("run").glob("events*"))) == 1
+    assert out.count("It learns from") == len(list(Path("run").glob("events*"))) == 1
     assert_same_state(checkpoint(), train(script, run_dir="alone"), tolerance=1e-4)
     two, one = curves("run"), curves("alone")
     assert any(tag.startswith("losses/g_") for tag in one)
@@ -40,17 +55,24 @@ def test_two_processes_under_torchrun_match_one(script):
 
 
 def test_two_machines_continue_a_run_and_a_signal_to_one_stops_both():
-    """The second machine has the images, but no run folder. The run goes from one process to two and back."""
+    """The second has the images, but no run folder. The run goes from one process to two and back."""
     train(glis, steps=2)
     Path("second").mkdir()
-    meeting = {"WORLD_SIZE": "2", "LOCAL_RANK": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    meeting = {
+        "WORLD_SIZE": "2",
+        "LOCAL_RANK": "0",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": free_port(),
+    }
     command = [
         glis.__file__,
         *"--run-dir run --steps 100000 --save-every 2 --data-dir data --device cpu".split(),
     ]
     with ExitStack() as stack:
         first, second = (
-            stack.enter_context(running(*command, cwd=folder, env=os.environ | meeting | {"RANK": str(rank)}))
+            stack.enter_context(
+                running(*command, cwd=folder, env=os.environ | meeting | {"RANK": str(rank)})
+            )
             for rank, folder in enumerate([".", "second"])
         )
         wait_for(lambda: checkpoint()["step"] > 2, first)
@@ -59,38 +81,25 @@ def test_two_machines_continue_a_run_and_a_signal_to_one_stops_both():
     assert first.returncode == second.returncode == 0 and "Traceback" not in err + other_err
     assert "Continue with: torchrun" in out and os.listdir("second") == ["data"]
     steps = checkpoint()["step"] + 2
-    assert_same_state(train(glis, steps=steps), train(glis, steps=steps, run_dir="alone"), tolerance=1e-3)
+    assert_same_state(
+        train(glis, steps=steps), train(glis, steps=steps, run_dir="alone"), tolerance=1e-3
+    )
 
 
-def test_a_batch_that_cannot_be_shared_is_refused(script, monkeypatch):
-    monkeypatch.setattr(script, "WORLD_SIZE", 3)
-    for name in "init_process_group", "destroy_process_group", "broadcast_object_list":
-        monkeypatch.setattr(script.dist, name, lambda *_, **__: None)
-    assert "3 processes cannot share --batch-size 4" in refusal(script, *tiny_flags(script))
-
-
-@pytest.mark.parametrize("leftovers", [{"RANK": "1", "LOCAL_RANK": "1"}, {"RANK": "x", "WORLD_SIZE": ""}])
+@pytest.mark.parametrize(
+    "leftovers", [{"RANK": "1", "LOCAL_RANK": "1"}, {"RANK": "x", "WORLD_SIZE": ""}]
+)
 def test_leftover_launcher_variables_are_harmless(leftovers, monkeypatch):
     for name, value in leftovers.items():
         monkeypatch.setenv(name, value)
-    script = edited(glis)
-    script.write_figures = lambda *_: None
-    assert train(script)["step"] == 4
+    assert train(edited(glis))["step"] == 4
 
 
-@pytest.mark.parametrize("rank, named", [(None, "RANK"), ("0", "MASTER_ADDR"), ("2", "RANK=2")])
-def test_partial_launcher_variables_are_refused_by_name(rank, named, monkeypatch):
-    monkeypatch.delenv("MASTER_ADDR", raising=False)
-    monkeypatch.setenv("WORLD_SIZE", "2")
-    if rank:
-        monkeypatch.setenv("RANK", rank)
-    message = refusal(edited(glis), *tiny_flags(glis))
-    assert named in message and "WORLD_SIZE" in message and not Path("run").exists()
-
-
-def test_a_failed_process_does_not_wait_for_the_others(script, monkeypatch):
-    monkeypatch.setattr(script, "WORLD_SIZE", 2)
+def test_a_failed_process_does_not_wait_for_the_others(monkeypatch):
+    monkeypatch.setattr(glis, "WORLD_SIZE", 3)
     for name in "init_process_group", "broadcast_object_list":
-        monkeypatch.setattr(script.dist, name, lambda *_, **__: None)
-    monkeypatch.setattr(script.dist, "destroy_process_group", lambda: pytest.fail("it would hang under NCCL"))
-    assert "--lr" in refusal(script, *tiny_flags(script), "--lr", 0)
+        monkeypatch.setattr(glis.dist, name, lambda *_, **__: None)
+    monkeypatch.setattr(
+        glis.dist, "destroy_process_group", lambda: pytest.fail("it would hang under NCCL")
+    )
+    assert "3 processes cannot share" in refusal(glis, *tiny_flags(glis))

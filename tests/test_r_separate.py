@@ -6,19 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same_state, checkpoint, events, refusal, train
+from helpers import Z, assert_same_state, checkpoint, events, files, refusal, save_pictures, train
 
 import glis
 import r_separate
-
-Z = torch.linspace(-2, 2, 16).view(2, 8)
 
 
 @pytest.mark.parametrize("n_lis", [0, 2])
 def test_only_the_reverser_trains_on_a_glis_run(n_lis):
     gan = train(glis, "--n-lis", n_lis, run_dir="gan")
     os.remove("tiny.npy")
-    r_separate.main("--init-from gan --steps 0 --r-steps 200 --r-lr 0.01 --log-every 50 --run-dir run".split())
+    r_separate.main(
+        "--init-from gan --steps 0 --r-steps 200 --r-lr 0.01 --log-every 50 --run-dir run".split()
+    )
     for name in "generator", "generator_ema", "discriminator":
         torch.testing.assert_close(checkpoint()[name], gan[name], rtol=0, atol=0)
     before, after = r_separate.load_sampler("run")(Z)
@@ -50,27 +50,57 @@ def test_the_saved_steps_decide_whether_sampling_uses_the_reverser(r_steps, type
     assert Path("run/samples/000000.png").read_bytes() == expected
 
 
-def test_inversion_recovers_images_that_g_made():
+def test_inversion_recovers_images_that_g_made(monkeypatch):
     train(r_separate, "--r-steps", 100)
     r_separate.main(["--run-dir", "run", "--sample", "17"])
     shutil.copytree("run/samples", "mine")
     r_separate.main(["--run-dir", "run", "--invert", "mine"])
-    found, true = (
-        torch.from_numpy(np.load("run/inverted/mine/vectors.npy")),
-        r_separate.sample_noise(1, 0, 17, 8, "cpu"),
-    )
+    found = torch.from_numpy(np.load("run/inverted/mine/vectors.npy"))
     sampler = r_separate.load_sampler("run")
-    originals = sampler(true)[1]
+    originals = sampler(sampler.noise(range(17)))[1]
     errors = (sampler(found)[0] - originals).abs().mean((1, 2, 3))
-    assert errors.median() < 0.002 and errors.mean() < 0.1 * (originals - originals.mean(0)).abs().mean()
-    assert json.loads(Path("run/inverted/mine/names.json").read_text()) == sorted(os.listdir("mine"))
+    assert (
+        errors.median() < 0.002
+        and errors.mean() < 0.1 * (originals - originals.mean(0)).abs().mean()
+    )
+    assert json.loads(Path("run/inverted/mine/names.json").read_text()) == sorted(
+        os.listdir("mine")
+    )
     assert len(list(Path("run/inverted/mine").glob("*.png"))) == 2
-    Path("mine/000016.png").unlink()
+    earlier = set(files("run/inverted").values())
+    monkeypatch.setattr(r_separate.refine, "__defaults__", (1,))
     r_separate.main(["--run-dir", "run", "--invert", "mine"])
-    assert len(list(Path("run/inverted/mine").glob("*.png"))) == 1
+    assert earlier < set(files("run/inverted").values())
 
     r_separate.main(["--run-dir", "run", "--invert", "mine/000003.png"])
     assert np.load("run/inverted/000003/vectors.npy").shape == (1, 8)
     Path("mine/bad.png").write_bytes(b"")
     assert "bad.png" in refusal(r_separate, "--run-dir", "run", "--invert", "mine")
     assert "nowhere" in refusal(r_separate, "--run-dir", "run", "--invert", "nowhere")
+
+
+@pytest.mark.parametrize("flags, rate", [("", 0.01), ("--r-lr 0.5", 0.5)])
+def test_the_reverser_learns_at_the_runs_rate_unless_another_is_typed(flags, rate):
+    train(glis, run_dir="gan")
+    r_separate.main(f"--init-from gan --steps 0 --r-steps 1 --run-dir run {flags}".split())
+    assert events().Scalars("charts/learning_rate")[0].value == pytest.approx(rate / 100)
+
+
+@pytest.mark.parametrize(
+    "size, flags, side",
+    [
+        ((200, 210), "", 40),
+        ((50, 50), "", 50),
+        ((500, 689), "", 500),
+        ((200, 210), "--crop 90", 90),
+    ],
+)
+def test_inverting_uses_the_runs_crop_only_on_pictures_like_its_own(size, flags, side, monkeypatch):
+    rng = np.random.default_rng(0)
+    save_pictures("photos", rng.integers(0, 256, (4, 190, 190, 3), np.uint8))
+    save_pictures("mine", rng.integers(0, 256, (1, *size, 3), np.uint8))
+    train(r_separate, "--dataset", "photos", "--crop", 40)
+    seen = []
+    monkeypatch.setattr(r_separate, "refine", lambda G, z, images, _: seen.append(images) or z)
+    r_separate.main(f"--run-dir run --invert mine {flags}".split())
+    assert np.array_equal(glis.to_pixels(seen[0]), glis.load_images("mine", (16, 16), side))

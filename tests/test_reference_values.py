@@ -11,7 +11,10 @@ import glis
 import r_iterative
 import r_separate
 
-VALUES = {key: torch.from_numpy(value) for key, value in np.load(ROOT / "tests" / "reference_values.npz").items()}
+VALUES = {
+    key: torch.from_numpy(value)
+    for key, value in np.load(ROOT / "tests" / "reference_values.npz").items()
+}
 Z, REAL, SIZE = VALUES["z"], VALUES["real"], (20, 20)
 
 
@@ -37,7 +40,9 @@ def networks(script, n_lis):
 
 def draws(*coins):
     coins = iter(coins)
-    return SimpleNamespace(noise=lambda: Z, images=lambda: REAL, coin=lambda _: next(coins))
+    return SimpleNamespace(
+        noise=lambda: Z, images=lambda: REAL, coin=lambda _: next(coins), augment=lambda x: x
+    )
 
 
 def check_gradients(step, letter, gradients):
@@ -64,9 +69,14 @@ def test_reverser_outputs(script):
 def test_glis_step():
     G, D = networks(glis, 3)
     opt_g, opt_d = Recorder(G), Recorder(D)
-    losses = glis.train_step(G, D, opt_g, opt_d, draws(False, False, False, False, False, True), 0.9)
+    losses = glis.train_step(
+        G, D, opt_g, opt_d, draws(False, False, False, False, False, True), glis.Args()
+    )
     close(losses["d_real"] + losses["d_fake_3"], VALUES["d_step.loss"])
-    close(losses["g_2"] + 0.9 * losses["similarity_1"] + 0.81 * losses["similarity_2"], VALUES["g_step.loss"])
+    close(
+        losses["g_2"] + 0.9 * losses["similarity_1"] + 0.81 * losses["similarity_2"],
+        VALUES["g_step.loss"],
+    )
     check_gradients("d_step", "D", *opt_d.gradients)
     check_gradients("g_step", "G", *opt_g.gradients)
 
@@ -88,6 +98,8 @@ def test_r_separate_reverser_step():
 def test_r_iterative_step():
     (G, D), R = networks(r_iterative, 0), load(r_iterative.Reverser(SIZE, 8, 4, 0.0), keys("R"))
     opt_r = Recorder(R)
-    losses = r_iterative.train_step(G, D, R, Recorder(G), Recorder(D), opt_r, draws(False, False, True), 2, 0.9)
+    losses = r_iterative.train_step(
+        G, D, R, Recorder(G), Recorder(D), opt_r, draws(False, False, True), r_iterative.Args(2)
+    )
     close(0.81 * losses["similarity_2"] + 0.19 * losses["g_2"], VALUES["r_iterative_step.loss"])
     check_gradients("r_iterative_step", "R", *opt_r.gradients)

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, StandIn, events, refusal, running, train
+from helpers import FIXTURES, StandIn, edited, events, files, refusal, save_pictures, spy, train
 from PIL import Image
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
 import eval_inception as ev
 import glis
@@ -37,18 +38,27 @@ def test_a_run_gets_a_real_row_and_a_row_per_stage(script, seen, capsys):
     step = train(script)["step"]
     ev.main("run --n-samples 20 --device cpu".split())
     scores, last = json.loads(Path("run/scores.json").read_text()), 1 if script is r_separate else 3
-    assert [row["label"] for row in scores["rows"]] == ["real", *(f"{m} of {last}" for m in range(last + 1))]
+    assert [row["label"] for row in scores["rows"]] == [
+        "real",
+        *(f"{m} of {last}" for m in range(last + 1)),
+    ]
     assert all(np.isfinite(row[metric]) for row in scores["rows"] for metric in METRICS)
-    assert (scores["n_real"], scores["seed"], scores["image_size"], scores["crop"]) == (20, 1, [16, 16], None)
+    assert (scores["n_real"], scores["seed"], scores["image_size"], scores["crop"]) == (
+        20,
+        1,
+        [16, 16],
+        None,
+    )
     assert scores["rows"][1]["step"] == step and scores["rows"][1]["averaged_weights"]
 
-    stages = script.load_sampler("run")(script.sample_noise(1, 0, 20, 8, CPU))  # the same noise in every row
+    stages = (sampler := script.load_sampler("run"))(sampler.noise(range(20)))  # one noise for all
     np.testing.assert_allclose(torch.stack(seen[40:]), torch.cat(stages) * 255, atol=0.51)
     assert not {x.numpy().tobytes() for x in seen[:20]} & {x.numpy().tobytes() for x in seen[20:40]}
-    (event,) = events().Scalars(f"scores/inception-stand-in/fid_{last}")
+    (event,) = events(*Path("run/scores").iterdir()).Scalars(
+        f"scores/inception-stand-in/fid_{last}"
+    )
     assert (event.step, event.value) == (step, pytest.approx(scores["rows"][-1]["fid"]))
-    out, err = capsys.readouterr()
-    assert "FID" in out and "coverage" in out and "biased" in err
+    assert re.search("IS +FID +KID +precision +recall +density +coverage", capsys.readouterr().out)
 
 
 def test_the_picture_starts_with_the_sample_farthest_from_the_real_images(seen):
@@ -58,24 +68,37 @@ def test_the_picture_starts_with_the_sample_farthest_from_the_real_images(seen):
     worst = torch.cdist(first, real).amin(1).argmax()
     picture = np.array(Image.open("run/figures/errors.png"))
     for m in range(4):
-        tile = picture[26 + 66 * m : 90 + 66 * m : 4, 64:128:4]
-        np.testing.assert_allclose(tile.astype(int), seen[40 + 40 * m + worst].permute(1, 2, 0).int(), atol=1)
+        tile = picture[1 + 66 * m : 65 + 66 * m : 4, -16 * 66 + 1 : -15 * 66 - 1 : 4]
+        np.testing.assert_allclose(
+            tile.astype(int), seen[40 + 40 * m + worst].permute(1, 2, 0).int(), atol=1
+        )
 
 
 def test_a_run_and_its_saved_pngs_score_alike(script):
     train(script, "--crop", 12, "--seed", 5)
     script.main("--run-dir run --sample 32 --device cpu".split())
     *_, from_run, from_files = score("run", "run/samples", "--n-samples", 32)["rows"]
-    assert [from_files[metric] for metric in METRICS] == pytest.approx([from_run[metric] for metric in METRICS], 1e-3)
+    assert [from_files[metric] for metric in METRICS] == pytest.approx(
+        [from_run[metric] for metric in METRICS], 1e-3
+    )
 
 
 def test_several_sources_give_one_table_and_truncation_scales_the_noise(seen):
     train(glis, "--n-lis", 0, run_dir="a")
     train(r_iterative, "--n-iterations", 1, run_dir="b")
     scores = score("a", "b", "tiny.npy", "--n-samples", 30, "--truncation", 0.5)
-    assert [row["label"] for row in scores["rows"]] == ["real", "a 0 of 0", "b 0 of 1", "b 1 of 1", "tiny.npy"]
-    assert "fid" not in scores["rows"][0] and scores["rows"][-1]["fid"] == pytest.approx(0, abs=1e-6)
-    (expected,) = glis.load_sampler("a")(0.5 * glis.sample_noise(1, 0, 30, 8, CPU))
+    assert [row["label"] for row in scores["rows"]] == [
+        "real",
+        "a 0 of 0",
+        "b 0 of 1",
+        "b 1 of 1",
+        "tiny.npy",
+    ]
+    assert "fid" not in scores["rows"][0] and scores["rows"][-1]["fid"] == pytest.approx(
+        0, abs=1e-6
+    )
+    sampler = glis.load_sampler("a")
+    (expected,) = sampler(0.5 * sampler.noise(range(30)))
     np.testing.assert_allclose(torch.stack(seen[30:60]), expected * 255, atol=0.51)
 
 
@@ -101,7 +124,7 @@ def test_real_features_are_cached_by_data_and_network(seen, monkeypatch):
     [
         ("nowhere", "nowhere"),
         ("run --real nowhere", "nowhere"),
-        ("run --real run", "is a run"),
+        ("run --real run", "not a run"),
         ("run --n-samples 5", "--n-samples"),
         ("run --truncation nan", "--truncation"),
         ("run --image-size 32", "--image-size"),
@@ -110,6 +133,9 @@ def test_real_features_are_cached_by_data_and_network(seen, monkeypatch):
         ("run --device toaster", "--device"),
         ("run few.npy", "9 images"),
         ("run --real few.npy", "9 images"),
+        ("run --out tiny.npy", "holds no scores"),
+        ("tiny.npy --push 2", "--push"),
+        ("run --script nowhere.py", "nowhere.py"),
         ("tiny.npy --truncation 0.5", "--truncation"),
         ("tiny.npy --features some/model", "--real"),
         ("run --features some/model --weights w.pth", "--weights"),
@@ -131,36 +157,11 @@ def test_runs_that_do_not_share_real_images_need_them_named():
     assert score("a", "b", "--real", "tiny.npy", "--n-samples", 10)["real"] == "tiny.npy"
 
 
-def test_a_lone_copy_ends_a_mistake_without_a_traceback():
-    with running(shutil.copy(ev.__file__, "."), "nowhere") as process:
-        _, err = process.communicate(timeout=120)
-    assert process.returncode == 1 and len(err.splitlines()) == 1 and "nowhere" in err
-
-
-def save_pngs(folder, side, count=12):
-    Path(folder).mkdir()
-    for i, pixels in enumerate(np.random.default_rng(side).integers(0, 256, (count, side, side, 3), np.uint8)):
-        Image.fromarray(pixels).save(f"{folder}/{i}.png")
-
-
-def test_no_stray_file_and_no_order_sets_the_size(capsys):
-    save_pngs("small", 16)
-    for name, side in ("small/0_sheet.png", 200), ("small/!icon.png", 4):
-        Image.new("RGB", (side, side)).save(name)
-    assert score("small", "--real", "tiny.npy")["image_size"] == [16, 16]
-    out, err = capsys.readouterr()
-    assert "16x16 px" in out and "differ" not in err
-    save_pngs("large", 24)
-    for sources in ["small", "large"], ["large", "small"]:
-        assert score(*sources, "--real", "tiny.npy")["image_size"] == [16, 16]
-        assert "large 24x24" in capsys.readouterr().err
-    score("large", "--real", "small")
-    assert "small 16x16" in capsys.readouterr().err
-
-
 def test_a_folder_of_runs_is_not_read_as_images():
     train(glis, "--sample-every", 1, steps=12, run_dir="runs/a")
-    assert "is a run" in refusal(ev, "runs") and "is a run" in refusal(ev, "tiny.npy", "--real", "runs")
+    assert "holds a run" in refusal(ev, "runs") and "holds a run" in refusal(
+        ev, "tiny.npy", "--real", "runs"
+    )
 
 
 def test_truncation_has_its_own_file_and_paths_may_start_at_home(monkeypatch):
@@ -170,14 +171,25 @@ def test_truncation_has_its_own_file_and_paths_may_start_at_home(monkeypatch):
     ev.main("~/run/checkpoint.pt --n-samples 10 --real=~/tiny.npy --data-dir=~/data".split())
     ev.main("run --n-samples 10 --truncation 0.5".split())
     ev.main("run --n-samples 10 --out=~/mine.json".split())
-    found = {path.name: json.loads(path.read_text())["truncation"] for path in Path().rglob("*.json")}
-    assert found == {"scores.json": 1, "scores_truncation_0.5.json": 0.5, "mine.json": 1} and not Path("~").exists()
+    found = {
+        path.name: json.loads(path.read_text())["truncation"]
+        for path in [*Path().glob("*.json"), *Path().glob("run/*.json")]
+    }
+    assert (
+        found == {"scores.json": 1, "scores_truncation_0.5.json": 0.5, "mine.json": 1}
+        and not Path("~").exists()
+    )
 
 
 def test_published_statistics_give_the_fid_of_their_images():
     np.save("fake.npy", np.load("tiny.npy") // 2)
     expected = score("fake.npy", "--real", "tiny.npy")["rows"][-1]
-    features = StandIn([])(torch.from_numpy(np.load("tiny.npy")).permute(0, 3, 1, 2)).detach().double().numpy()
+    features = (
+        StandIn([])(torch.from_numpy(np.load("tiny.npy")).permute(0, 3, 1, 2))
+        .detach()
+        .double()
+        .numpy()
+    )
     np.savez("stats.npz", mu=features.mean(0), sigma=np.cov(features, rowvar=False))
     (row,) = score("fake.npy", "--real", "stats.npz")["rows"]
     assert row["fid"] == pytest.approx(expected["fid"], 1e-4) and row["fid"] > 1
@@ -185,8 +197,10 @@ def test_published_statistics_give_the_fid_of_their_images():
     train(glis, "--n-lis", 0)
     assert "fid" in score("run", "--real", "stats.npz", "--n-samples", 10)["rows"][0]
 
-    assert "needs the images" in refusal(ev, "fake.npy", "--real", "stats.npz", "--features", "some/model")
-    for sigma, words in (np.eye(3), "3 features"), (np.eye(4), "shape"):
+    assert "needs real images" in refusal(
+        ev, "fake.npy", "--real", "stats.npz", "--features", "some/model"
+    )
+    for sigma, words in (np.eye(3), "3 other features"), (np.eye(4), "shape"):
         np.savez("stats.npz", mu=np.zeros(3), sigma=sigma)
         assert words in refusal(ev, "fake.npy", "--real", "stats.npz")
 
@@ -195,28 +209,158 @@ def test_a_file_with_statistics_and_a_sample_gives_fid_from_the_statistics(monke
     np.save("fake.npy", np.load("tiny.npy") // 2)
     statistics = dict(mu=np.ones(6), sigma=np.eye(6))
     np.savez("stats.npz", **statistics)
-    np.savez_compressed("both.npz", np.load("tiny.npy"), **statistics, mu_s=np.ones(3), sigma_s=np.eye(3))
+    np.savez_compressed(
+        "both.npz", np.load("tiny.npy"), **statistics, mu_s=np.ones(3), sigma_s=np.eye(3)
+    )
     alone, images, both = (
-        score("fake.npy", "--real", real)["rows"][-1] for real in ("stats.npz", "tiny.npy", "both.npz")
+        score("fake.npy", "--real", real)["rows"][-1]
+        for real in ("stats.npz", "tiny.npy", "both.npz")
     )
     assert both == images | {"fid": alone["fid"]} and abs(alone["fid"] - images["fid"]) > 1
-    assert capsys.readouterr().out.count("FID is against the `mu` and `sigma`") == 1
-    assert ev.read_statistics(ev.Args((), "both.npz", features="some/model")) is None  # it takes the images
+    assert capsys.readouterr().out.count("FID is against the `mu` and `sigma`") == 2
+    assert (
+        ev.read_statistics(ev.Args((), "both.npz", features="some/model")) is None
+    )  # it takes the images
 
 
-def test_kept_checkpoints_get_their_steps_and_one_curve(capsys):
-    train(glis, "--keep", 2, "--n-lis", 0)
-    ev.main(["run/checkpoints/0000002", "run/checkpoints/0000004", "--n-samples", "10"])
-    out = capsys.readouterr().out
-    assert re.search(r"^ +step +images", out, re.M) and re.findall(r"0 of 0 +(\d+) +10 ", out) == ["2", "4"]
-    assert [event.step for event in events().Scalars("scores/inception-stand-in/fid_0")] == [2, 4]
+def noise_images(count, height, width=None):
+    return np.random.default_rng(count).integers(0, 256, (count, height, width or height, 3), "u1")
 
 
-@pytest.mark.parametrize("seconds_per_batch, warned", [(1, False), (100, True)])
-def test_a_long_scoring_names_the_flag_that_shortens_it_at_once(seconds_per_batch, warned, seen, monkeypatch):
+def test_no_stray_file_and_no_order_sets_the_size(capsys):
+    save_pictures("small", noise_images(12, 16))
+    save_pictures("large", noise_images(12, 24))
+    for name, side in ("small/0_sheet.png", 200), ("small/!icon.png", 4):
+        Image.new("RGB", (side, side)).save(name)
+    assert score("small", "--real", "tiny.npy")["image_size"] == [16, 16]
+    assert "resized" not in capsys.readouterr().err
+    for sources in ["small", "large"], ["large", "small"]:
+        assert score(*sources, "--real", "tiny.npy")["image_size"] == [16, 16]
+        assert "large is resized" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("size, scored", [((9, 1280), [9, 1280]), ((12, 4096), [6, 2048])])
+def test_large_pictures_need_no_flag_and_no_real_ones_get_a_hint(size, scored, capsys):
+    save_pictures("wide", noise_images(10, *size))
+    assert score("wide")["image_size"] == scored and "--real" in capsys.readouterr().out
+
+
+def test_all_rows_that_are_compared_have_one_count():
+    np.save("few.npy", noise_images(12, 16))
+    np.save("many.npy", noise_images(100, 16))
+    train(glis, "--n-lis", 0)
+    scores = score("few.npy", "many.npy", "run", "--n-samples", 25)
+    assert [row["n_images"] for row in scores["rows"]] == [12] * 4 and "fid" in scores["rows"][0]
+    assert scores["n_real"] == 25 and score("run", "--n-samples", 10, "--all-real")["n_real"] == 40
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_generated_pictures_never_count_as_real(linked):
+    save_pictures("all/photos", noise_images(12, 16))
+    save_pictures("generated", noise_images(13, 16))
+    os.symlink("../generated", "all/generated") if linked else os.rename(
+        "generated", "all/generated"
+    )
+    assert "13 pictures" in refusal(ev, "all/generated", "--real", "all")
+    assert "12 pictures" in refusal(ev, "all", "--real", "all/photos")
+    assert score("all/generated", "--real", "all/photos")["n_real"] == 12
+
+
+def test_repeated_real_pictures_count_once():
+    np.save("repeats.npy", np.load("tiny.npy")[:4].repeat(8, axis=0))
+    row = score("repeats.npy", "--real", "repeats.npy", "--batch-size", 5)["rows"][-1]
+    assert (row["precision"], row["recall"], row["coverage"]) == (1, 1, 1)
+    assert row["density"] == pytest.approx(1, abs=0.34)  # a ball's edge holds a picture
+
+
+def test_the_real_covariance_is_fitted_once(monkeypatch):
+    train(glis)
+    fits = spy(monkeypatch, ev, "fit_gaussian")
+    assert len(score("run", "--n-samples", 20)["rows"]) == 5 and len(fits) == 1 + 5
+
+
+def test_earlier_scores_are_kept_and_get_a_curve_of_their_own():
+    train(glis, "--n-lis", 0)
+    np.save("other.npy", noise_images(20, 16))
+    ev.main("run --n-samples 10".split())
+    first = Path("run/scores.json").read_bytes()
+    ev.main("run --n-samples 10 --real other.npy".split())
+    np.save("other.npy", noise_images(21, 16))
+    ev.main("run --n-samples 10 --real other.npy".split())
+    assert first in files("run/set_aside").values() and len(os.listdir("run/scores")) == 3
+
+
+def test_tensorboard_shows_every_kept_checkpoint_in_any_order_of_scoring():
+    train(glis, "--keep", 14, "--n-lis", 0, steps=14)
+    ev.main(["run/checkpoints/*", "--n-samples", "10"])  # as a shell on Windows leaves it
+    ev.main(["run/checkpoints/0000004", "--n-samples", "10"])
+    glis.main("--run-dir run --steps 15".split())
+    loader = EventMultiplexer().AddRunsFromDirectory("run")
+    loader.Reload()
+    (curves,) = (name for name in loader.Runs() if name.startswith("scores"))
+    points = loader.Tensors(curves, "scores/inception-stand-in/fid_0")
+    assert [point.step for point in points] == list(range(1, 15))
+
+
+def test_a_renamed_checkpoint_is_a_run():
+    shutil.copy(FIXTURES / "format3_glis" / "checkpoint.pt", "best.pt")
+    ev.main("best.pt --n-samples 10".split())
+    assert len(json.loads(Path("best_scores/scores.json").read_text())["rows"]) == 5
+
+
+def test_a_long_scoring_says_at_once_how_long_and_what_suits(seen, monkeypatch):
     train(glis, "--n-lis", 1)
     said = []
-    monkeypatch.setattr(ev.time, "monotonic", lambda: len(seen) / 10 * seconds_per_batch)
-    monkeypatch.setattr(ev, "warn", lambda message: said.append((len(seen), message)))
-    ev.main("run --n-samples 100 --batch-size 10".split())
-    assert said[1:] == [(20, "scoring 240 images takes about 40 minutes; a lower --n-samples shortens it")] * warned
+    monkeypatch.setattr(ev.time, "monotonic", lambda: len(seen))  # a second for each image
+    monkeypatch.setattr(ev, "say", lambda text, *_: said.append((len(seen), text)))
+    ev.main("run --n-samples 600 --batch-size 10".split())
+    assert (20, "This takes about 21 minutes") in said
+    assert (20, "For a first look, use --n-samples 500") in said
+
+
+def test_the_push_reaches_every_stage_and_is_kept_apart(script, seen):
+    shutil.copytree(FIXTURES / f"format3_{script.VARIANT}", "run")
+    ev.main("run --n-samples 40 --push 2".split())
+    sampler = script.load_sampler("run", push=2)
+    expected = torch.cat(sampler(sampler.noise(range(40)))) * 255
+    np.testing.assert_allclose(torch.stack(seen[40:]), expected, atol=0.51)
+    assert json.loads(Path("run/scores_push_2.0.json").read_text())["push"] == 2
+
+
+def test_an_edited_script_is_named_and_draws_only_when_asked(seen, capsys):
+    darker = edited(glis, (".sigmoid()", ".sigmoid() / 2"))
+    train(darker, "--n-lis", 0)
+    Path(darker.SCRIPT).rename("mine.py")
+    Path(darker.SCRIPT).write_text("open('imported', 'w')")
+    score("run", "--n-samples", 10)
+    assert f"add --script {darker.SCRIPT}" in capsys.readouterr().err
+    assert seen[-1].float().mean() > 100 and not Path("imported").exists()
+    score("run", "--n-samples", 10, "--script", "mine.py")
+    assert seen[-1].float().mean() < 80 and capsys.readouterr().err == ""
+
+
+def test_another_prior_is_noticed_even_under_the_scripts_own_name(seen):
+    copy = edited(glis, ("rng.standard_normal(", "rng.random("))
+    saved = train(copy, "--n-lis", 0)
+    torch.save(saved | {"script": "glis.py"}, "run/checkpoint.pt")
+    assert "--script" in refusal(ev, "run") and "prior" in refusal(
+        glis, "--run-dir=run", "--sample=1"
+    )
+    score("run", "--n-samples", 40, "--script", copy.SCRIPT)
+    sampler = copy.load_sampler("run")
+    expected = sampler(sampler.noise(range(40)))[0] * 255
+    np.testing.assert_allclose(torch.stack(seen[40:80]), expected, atol=0.51)
+
+
+def test_a_sweep_names_its_settings_and_averages_its_seeds(capsys):
+    for weight, seed in (0, 1), (0, 2), (3, 1):
+        train(glis, "--lambda-r", weight, "--seed", seed, run_dir=f"runs/{weight}_{seed}")
+    scores = score("runs/*", "--n-samples", 10, "--last-stage")
+    _, a, b, c = scores["rows"]
+    assert c["settings"] == {"lambda_r": 3, "seed": 1} and a["stage"] == 3
+    (mean,) = scores["means"]
+    assert mean["settings"] == {"lambda_r": 0, "seed": None}
+    assert mean["fid"] == pytest.approx((a["fid"] + b["fid"]) / 2)
+    assert mean["fid_std"] == pytest.approx(abs(a["fid"] - b["fid"]) / 2**0.5)
+    out = capsys.readouterr().out
+    assert re.search(r"lambda_r +seed +step", out) and re.search(r"mean of 2 seeds.* \+- ", out)

@@ -1,76 +1,70 @@
-"""--init-from, and continuing with another script, do what was meant or say that they do not."""
+"""--init-from."""
 
-import re
-from pathlib import Path
-
-import numpy as np
 import pytest
 import torch
-from helpers import checkpoint, curves, edited, refusal, train
+from helpers import SCRIPTS, Z, checkpoint, curves, edited, refusal, train
 
 import glis
+import r_iterative
 import r_separate
 
-WIDER_D = "channels, smallest = plan_levels(size, width)\n        self.levels = nn.Sequential()\n        for n_in"
+
+@pytest.mark.parametrize("source", SCRIPTS, ids=lambda script: script.VARIANT)
+def test_any_variant_starts_from_any_other(script, source):
+    first = train(source, run_dir="first")
+    no_reverser = " --r-steps 0" if script is r_separate else ""
+    script.main(f"--init-from first --steps 0 --run-dir run{no_reverser}".split())
+    names = ["generator", "generator_ema", "discriminator"]
+    for name in names + (["reverser"] if script is r_iterative and source is not glis else []):
+        torch.testing.assert_close(checkpoint()[name], first[name], rtol=0, atol=0)
 
 
-def test_new_images_need_steps_to_be_learnt(script, capsys):
-    train(glis, run_dir="gan")
-    r_separate.main("--init-from gan --steps 0 --r-steps 1 --run-dir with_r".split())
-    assert "add --steps" in refusal(script, *"--init-from with_r --dataset new --run-dir run".split())
-    assert not Path("run").exists()
-    np.save("new.npy", np.load("tiny.npy")[:9])
-    one_r_step = " --r-steps 1" * (script is r_separate)
-    script.main(f"--init-from with_r --dataset new.npy --steps 1 --run-dir run{one_r_step}".split())
-    assert "9 images" in capsys.readouterr().out
+def test_modules_and_the_spread_can_be_added_and_change_nothing_at_first():
+    train(glis, "--n-lis", 0, run_dir="plain")
+    glis.main("--init-from plain --n-lis 1 --spread --steps 0 --run-dir added".split())
+    (expected,) = glis.load_sampler("plain")(Z)
+    assert [torch.equal(images, expected) for images in glis.load_sampler("added")(Z)] == [True] * 2
+    assert not checkpoint("added")["discriminator"]["spread"].any()
+    glis.main("--run-dir added --steps 5".split())
+    assert not torch.equal(*glis.load_sampler("added")(Z))
+    for flags in "--n-lis 0", "--no-spread", "--width 8", "--recipe paper":
+        assert "must stay" in refusal(glis, "--init-from", "added", *flags.split())
 
 
-def test_with_no_steps_the_gans_settings_are_named_and_the_dataset_stays(script, capsys):
-    parent = train(glis)
-    args, _, _ = script.parse_args("--init-from run --steps 0 --dataset new --lr 0.5 --spread".split())
-    assert re.findall(r"warning: (\S+) .*ignored while --steps is 0", capsys.readouterr().err) == [
-        "--dataset",
-        "--lr",
-        "--spread",
-    ]
-    assert args.dataset == parent["args"]["dataset"]
+def test_a_run_keeps_its_architecture(script):
+    train(script)
+    own = {glis: ["--n-lis 4"], r_iterative: ["--n-iterations 4"]}.get(script, [])
+    for flags in "--image-size 32", "--z-dim 4", "--width 8", "--recipe paper", "--spread", *own:
+        assert f"{flags.split()[0]} must stay" in refusal(
+            script, "--run-dir", "run", *flags.split()
+        )
 
 
-def test_a_batch_of_one_has_no_spread(script, capsys):
-    script.parse_args("--dataset tiny.npy --batch-size 2 --spread".split())
-    assert capsys.readouterr().err == ""
-    script.parse_args("--dataset tiny.npy --batch-size 1 --spread".split())
-    assert "--spread is ignored" in capsys.readouterr().err
+def test_a_glis_runs_modules_are_not_trained_further():
+    first = train(glis, run_dir="first")["generator"]
+    r_iterative.main("--init-from first --n-iterations 1 --run-dir run".split())
+    same = {name for name in first if torch.equal(first[name], checkpoint()["generator"][name])}
+    assert same == {name for name in first if name.startswith("lis.")}
 
 
-@pytest.mark.parametrize("d", ["edited", "missing"])
-def test_g_is_taken_where_d_cannot_be(d, capsys):
-    parent = train(edited(glis, (WIDER_D, WIDER_D.replace("width", "2 * width"))), run_dir="parent")
-    if d == "missing":
-        del parent["discriminator"]
-        torch.save(parent, "parent/checkpoint.pt")
+def test_a_new_preset_brings_its_own_crop_and_mirroring():
+    def start(*flags):
+        args = glis.parse_args(["--init-from", "run", *flags])
+        return args.crop, args.flip, args.augment
+
+    train(glis, "--crop", 12)
+    assert start() == start("--dataset", "tiny.npy") == (12, True, "on")
+    assert start("--dataset", "mnist") == (None, False, "auto")
+    assert start("--dataset", "celeba") == (160, True, "auto")
+    assert start("--dataset", "other") == (12, True, "auto")
+
+
+def test_a_d_that_does_not_fit_starts_anew(capsys):
+    wider = edited(
+        glis, ("Discriminator(args.image_size, args.width", "Discriminator(args.image_size, 9")
+    )
+    parent = train(wider, run_dir="parent")
     r_separate.main("--init-from parent --steps 0 --r-steps 2 --run-dir run".split())
-    assert "warning: D starts anew" in capsys.readouterr().err
+    assert "the discriminator starts anew" in capsys.readouterr().err
     torch.testing.assert_close(checkpoint()["generator_ema"], parent["generator_ema"])
     assert "losses/reverser" in curves("run") and "charts/d_opinion_after" not in curves("run")
-
-
-def test_continuing_with_another_script_names_both(script, capsys):
-    copy = edited(script)
-    copy.write_figures = lambda *_: None
-    name = Path(copy.__file__).name
-    assert train(copy, steps=1)["script"] == name
-    train(copy, steps=2)
-    assert "was trained by" not in capsys.readouterr().err
-    assert "script" not in train(script, steps=3)
-    assert f"was trained by {name}, and {script.VARIANT}.py may" in capsys.readouterr().err
-
-
-def test_inverting_a_run_with_no_reverser_names_commands_that_work(monkeypatch):
-    train(glis)
-    message = refusal(r_separate, "--run-dir", "run", "--invert", "tiny.npy")
-    first, second = re.search(r"r_separate.py (.*), then invert with (.*)", message).groups()
-    monkeypatch.setattr(r_separate.refine, "__defaults__", (1,))
-    r_separate.main([*first.split(), "--r-steps", "1"])
-    r_separate.main([*second.split(), "--invert", "tiny.npy"])
-    assert np.load("NEW/inverted/tiny/vectors.npy").shape == (40, 8)

@@ -1,4 +1,4 @@
-"""A control: glis.py with its modules always on and unconstrained, which makes them a plain mapping network.
+"""A control: glis.py with its modules always on and unconstrained, so a plain mapping network.
 
 It takes the flags of glis.py.
 """

@@ -1,6 +1,6 @@
-"""The training steps written the obvious way, on the same weights: the yardstick for speed and for gradients.
+"""The training steps written the obvious way, on the same weights: the yardstick for ours.
 
-Activations are normalised instead of weights, everything is float32 in the default layout, and D sees the
+Activations are normalised instead of weights, all is float32 in the default layout, and D sees the
 real and the fake batch one after the other. No update computes another network's weight gradients.
 """
 
@@ -21,9 +21,15 @@ def run(layer: Any, x: Tensor) -> Tensor:
         case "NormLinear":
             return F.linear(x, layer.weight) / norm((1,))
         case "NormConv":
-            return F.conv2d(x, layer.weight, None, layer.stride, layer.pad) / norm((1, 2, 3))[:, None, None]
+            return (
+                F.conv2d(x, layer.weight, None, layer.stride, layer.pad)
+                / norm((1, 2, 3))[:, None, None]
+            )
         case "NormConvTranspose":
-            return F.conv_transpose2d(x, layer.weight, None, 2, 1) / norm((0, 2, 3), 1 / 4)[:, None, None]
+            return (
+                F.conv_transpose2d(x, layer.weight, None, 2, 1)
+                / norm((0, 2, 3), 1 / 4)[:, None, None]
+            )
         case "TPReLU":
             threshold = layer.threshold.view(-1, *[1] * (x.dim() - 2))
             return F.prelu(x - threshold, layer.slope.clamp(0, 1)) + threshold
@@ -51,7 +57,7 @@ def backward(loss: Tensor, net: nn.Module) -> None:
     loss.backward(inputs=list(net.parameters()))
 
 
-def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, lambda_r: float) -> None:
+def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, args: Any) -> None:
     def move() -> list[Tensor]:
         path = [draw.noise()]
         for module in G.lis[: glis.random_depth(len(G.lis), draw)]:
@@ -64,15 +70,16 @@ def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, lambda_r: float
     opt_d.step()
 
     z, *moved = path = move()
-    similarity = sum(lambda_r ** (1 + i) * F.mse_loss(z_i, z) for i, z_i in enumerate(moved))
+    similarity = sum(args.lambda_r ** (1 + i) * F.mse_loss(z_i, z) for i, z_i in enumerate(moved))
     backward(cross_entropy(D, generate(G, path[-1]), 1) + similarity, G)
     opt_g.step()
 
 
 def r_iterative_step(
-    G: Any, D: Any, R: Any, opt_g: Any, opt_d: Any, opt_r: Any, draw: Any, n_iterations: int, lambda_r: float
+    G: Any, D: Any, R: Any, opt_g: Any, opt_d: Any, opt_r: Any, draw: Any, args: Any
 ) -> None:
-    """Algorithm 2 with the departures of docs/method.md, but each update makes its own forward and backward pass."""
+    """Algorithm 2 with the departures of docs/method.md, but with passes for each update."""
+    n_iterations, lambda_r = args.n_iterations, args.lambda_r
     z, training, images = draw.noise(), False, torch.empty(0)
     for t in range(1 + n_iterations):
         with torch.no_grad():
@@ -86,10 +93,12 @@ def r_iterative_step(
             if t:
                 reversed_ = run(R, images).flatten(1)
                 adversarial = cross_entropy(D, generate(G, reversed_), 1)
-                backward(lambda_r**t * F.mse_loss(reversed_, z) + (1 - lambda_r**t) * adversarial, R)
+                backward(
+                    lambda_r**t * F.mse_loss(reversed_, z) + (1 - lambda_r**t) * adversarial, R
+                )
                 opt_r.step()
             backward(cross_entropy(D, generate(G, z_t), 1), G)
         with torch.no_grad():
             images = generate(G, z_t)
         if training:
-            opt_g.step()  # last, so that R's gradient and the saved images come from the G that D judged
+            opt_g.step()  # last, so that R's gradient and the images are of the G that D judged

@@ -1,4 +1,4 @@
-"""A control: extras/glis_aided.py with a backbone that was never trained. It takes that script's flags."""
+"""A control: glis_aided.py with a backbone that was never trained. It takes that script's flags."""
 
 import sys
 from typing import Any
@@ -11,11 +11,10 @@ from timm import create_model
 from extras import glis_aided
 
 
-def untrained(name: str, **options: Any) -> torch.nn.Module:
+def untrained(name: str, pretrained: bool, **options: Any) -> torch.nn.Module:
     """timm would start each residual branch at zero, which leaves a ResNet next to no layers."""
     torch.manual_seed(0)  # a continued run must find the same network
-    options.update(pretrained=False, zero_init_last=False)
-    return create_model(name, **options)
+    return create_model(name, pretrained=False, zero_init_last=False, **options)
 
 
 def main(argv: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""The toy of minimal/toy_2d.py and two controls, all with about 2,000 parameters and trained by the toy's own loop."""
+"""The toy and two controls, all with about 2,000 parameters and trained by the toy's own loop."""
 
 import random
 from contextlib import ExitStack
@@ -8,15 +8,15 @@ from unittest.mock import patch
 import torch
 from torch import nn
 
-from minimal import toy_2d
-from minimal.toy_2d import mlp, move
+from extras import toy_2d
+from extras.toy_2d import mlp, move
 
 SEEDS = range(1, 6)
-SHAPES = {"plain": (0, 42), "deep": (0, 21), "lis": (3, 32), "mapping": (3, 32)}  # the modules, and G's width
+SHAPES = dict(plain=(0, 42), deep=(0, 21), lis=(3, 32), mapping=(3, 32))  # modules, and G's width
 
 
 def deep_mlp(*sizes: int) -> nn.Sequential:
-    """G gets five hidden layers, as many as it has together with three modules. D, with its one output, stays."""
+    """G gets five hidden layers, as many as with three modules. D, with one output, stays."""
     return mlp(2, *[sizes[1]] * 5, 2) if sizes[-1] == 2 else mlp(*sizes)
 
 
@@ -25,7 +25,9 @@ def train(model: str, steps: int) -> tuple[nn.ModuleList, nn.Module]:
         if model == "deep":
             changes.enter_context(patch.object(toy_2d, "mlp", deep_mlp))
         if model == "mapping":  # every module always runs, and moving costs nothing
-            changes.enter_context(patch.object(toy_2d, "move", lambda lis, z, training: move(lis, z)))
+            changes.enter_context(
+                patch.object(toy_2d, "move", lambda lis, z, training: move(lis, z))
+            )
             changes.enter_context(patch.object(toy_2d.F, "mse_loss", lambda moved, z: 0))
         return toy_2d.train(*SHAPES[model], steps)
 

@@ -1,8 +1,8 @@
 """Count broken faces: those in which OpenCV's frontal-face detector finds none.
 
-It also misses real profiles, and it passes a blurred average face. So read it beside the distances and the coverage.
+It also misses real profiles, and it passes a blurred average face. So read it beside the scores.
 
-python -m benchmarks.measures.faces runs/NAME   # count the samples of a minimal script's run
+python -m benchmarks.measures.faces runs/NAME
 """
 
 from pathlib import Path
@@ -11,6 +11,9 @@ import cv2
 import numpy as np
 import tyro
 from PIL import Image
+
+import glis
+from benchmarks.measures import samples
 
 SIDE = 80  # each image is enlarged to this, and a face must fill half of it
 
@@ -21,19 +24,21 @@ def count(pixels: np.ndarray) -> dict[str, float]:
     detector = cv2.CascadeClassifier(str(cascades / "haarcascade_frontalface_alt2.xml"))
     missed = 0
     for image in pixels:
-        grey = np.array(Image.fromarray(image).convert("L").resize((SIDE, SIDE), Image.Resampling.BICUBIC))
-        found = detector.detectMultiScale(grey, scaleFactor=1.1, minNeighbors=3, minSize=(SIDE // 2, SIDE // 2))
+        grey = np.array(
+            Image.fromarray(image).convert("L").resize((SIDE, SIDE), Image.Resampling.BICUBIC)
+        )
+        found = detector.detectMultiScale(
+            grey, scaleFactor=1.1, minNeighbors=3, minSize=(SIDE // 2, SIDE // 2)
+        )
         missed += len(found) == 0
     return {"broken": 100 * missed / len(pixels)}
 
 
 def main(run: Path, /) -> None:
-    """Count the broken faces in the samples.npy of a minimal script's run."""
-    samples = run / "samples.npy"
-    if not samples.exists():
-        raise SystemExit(f"error: {run} has no samples.npy; a minimal script writes it at its end")
-    print(f"no face found: {count(np.load(samples))['broken']:.1f} %")
+    """Count the broken faces among 1,000 samples of a run's last stage."""
+    print(f"no face found: {count(samples.draw(samples.open_run(run), 1000))['broken']:.1f} %")
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    with glis.plain_errors():
+        tyro.cli(main)

@@ -1,24 +1,23 @@
-"""The tables of the manual and the README, written from the records of the experiments and of the timings."""
+"""The tables of the manual, written from the records of the experiments and of the timings."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from benchmarks.experiments import (
-    DCGAN_64_RATE,
-    DCGAN_BEST,
+    CONTROL,
+    DCGAN_RATES,
     FULL_SIZE,
     HALFWAY,
-    KEPT,
+    PUSHES,
     QUICK_STEPS,
     SHORT,
-    SMALL_SETS,
-    STOPPED,
-    TRUNCATION,
+    TRUNCATIONS,
+    Dial,
 )
-from benchmarks.records import LAST, MIXED, read_records
+from benchmarks.records import DIALS, LAST, read_records
 from benchmarks.speed.timing import as_text, read_figures
 
 
@@ -28,23 +27,38 @@ class Row:
     experiment: str  # a name; with "_seed" and a digit after it, the seeds are averaged
     step: int | None = None  # None is the end
     stage: int = LAST
-    truncation: float = 1
-    change: str | None = None  # of real images, to check a statistic
+    dial: Dial = field(default_factory=dict)
+    seeds: str = r"\d"  # those that count
 
     def scores(self, records: dict[str, Any]) -> list[dict[str, Any]]:
         return [
             row
             for name, record in records.items()
             for row in record["rows"]
-            if self.experiment in (name, re.sub(r"_seed\d$", "", name))
+            if self.experiment in (name, re.sub(rf"_seed{self.seeds}$", "", name))
             and (row["step"], row["stage"]) == (self.step or record["steps"], self.stage)
-            and (row.get("truncation", 1), row.get("change")) == (self.truncation, self.change)
+            and {key: row[key] for key in DIALS if key in row} == self.dial
         ]
+
+
+def turned(label: str, experiment: str, dials: tuple[Dial, ...]) -> list[Row]:
+    """An experiment's row, and one for each setting of a dial."""
+    words = dict(push="Push {}", truncation="Noise times {}", length_of_push="As long as push {}")
+    rows = [Row(f"**{label}**", experiment)]
+    for dial in dials:
+        ((name, value),) = dial.items()
+        rows.append(Row(words[name].format(value), experiment, dial=dial))
+    return rows
 
 
 # Each column's title and decimals.
 BROKEN = {"broken": ("No face found, %", 1)}
-DISTANCES = {"frechet_distance": ("Fréchet distance", 0), "kid": ("Kernel distance", 1), "coverage": ("Coverage", 2)}
+DISTANCES = {
+    "frechet_distance": ("Fréchet distance", 0),
+    "kid": ("Kernel distance", 1),
+    "coverage": ("Coverage", 2),
+}
+VARIETY = {"variety": ("Variety", 2)}
 DIGITS = {"broken": ("No digit matched, %", 1), "rarest": ("Rarest digit, %", 1)}
 LOOKS = {
     "background": ("Background", 1),
@@ -52,7 +66,6 @@ LOOKS = {
     "hair": ("Hair", 0),
     "sharpness": ("Sharpness", 2),
 }
-VARIED = DISTANCES | {"variety": ("Variety", 2)}
 COPIES = {
     "features_least": ("The closest sample", 1),
     "features_of_copies": ("A disguised copy", 1),
@@ -62,208 +75,158 @@ COPIES = {
 MOVES = {"own_move": ("Own move", 3), "skewness": ("Skewness", 2), "kurtosis": ("Kurtosis", 2)}
 
 NAMES = {
-    "dcgan": "DCGAN",
-    "dcgan_lis": "DCGAN with the LIS lines",
-    "dcgan_spread": "DCGAN with the spread",
+    "real": "Real images",
     "plain": "Plain GAN",
     "lis1": "G-LIS, one module",
-    "lis1_spread": "With the spread",
     "lis3": "G-LIS, three modules",
+    "lis1_spread": "One module with `--spread`",
     "mapping": "Mapping network",
     "separate": "R-separate",
     "iterative": "R-iterative",
-    "real": "Real images",
+    "dcgan": "DCGAN",
+    "dcgan_lis": "DCGAN with a module",
 }
-FACES = {model: Row(label, f"faces_{model}") for model, label in NAMES.items()}
-EARLY = {"lis1": "G-LIS, stopped halfway", "lis1_spread": "With the spread, stopped early"}
-TRUNCATED = f"Plain GAN, noise times {TRUNCATION}"
-LARGE = {model: Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis1", "lis3")}
-REPAIRED = [Row(f"R-separate, {when} R", f"faces80_separate_{when}") for when in ("early", "late")]
-REPAIRED += [Row("R-separate on one module", "faces80_lis1_separate")]
-HALFWAY_ROWS = [
+SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
+STAGES = {f"Stage {m}": stage for m, stage in enumerate([0, 1, 2, LAST])}
+
+TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {}
+
+
+def table(name: str, columns: dict[str, tuple[str, int]], *rows: Row) -> None:
+    """Add rows to a table."""
+    TABLES.setdefault(name, (columns, []))[1].extend(rows)
+
+
+table(
+    "headline",
+    BROKEN | DISTANCES,
+    Row(NAMES["plain"], "push_plain"),
+    Row(NAMES["lis1"], "push_lis1"),
+    Row("G-LIS with other chances and a push of 3", "push_skips", dial={"push": 3}),
+    Row("A tuned DCGAN", "push_dcgan"),
+    Row("That with its noise times 1.15", "push_dcgan", dial={"truncation": 1.15}),
+)
+table(
+    "faces",
+    BROKEN | DISTANCES,
+    *[Row(label, f"faces_{model}") for model, label in NAMES.items()],
+    Row("Plain GAN, noise times 0.7", "faces_plain", dial={"truncation": 0.7}),
+    *[Row(f"Three times as long: {NAMES[m]}", f"longer_{m}") for m in ("plain", "lis1", "dcgan")],
+    Row("80 px, 10,000 steps: one module", "faces80_lis1_halved"),
+    Row("80 px, 10,000 steps: with `--spread`", "faces80_lis1_spread"),
+)
+table(
+    "push",
+    BROKEN | DISTANCES | VARIETY,
+    *turned(NAMES["lis1"], "push_lis1", PUSHES + CONTROL + TRUNCATIONS[-1:]),
+    *turned("Three times as long", "push_longer", PUSHES[:2]),
+    *turned(NAMES["separate"], "push_separate", PUSHES[:2]),
+    *turned(NAMES["iterative"], "push_iterative", PUSHES[:2]),
+)
+table("push_digits", DIGITS | VARIETY, *turned(NAMES["lis1"], "push_digits", PUSHES + CONTROL))
+table("push_cats", DISTANCES | VARIETY, *turned("Aided", "push_cats", PUSHES + CONTROL))
+table(
+    "skips",
+    BROKEN | DISTANCES | VARIETY,
+    *turned("G skips 0.85, D skips 0.25", "push_skips", PUSHES[1:]),
+    *turned(NAMES["dcgan"], "push_dcgan", TRUNCATIONS),
+    Row("**G skips 0.5, D never skips**", "push_unseen"),
+    Row("**Plain GAN**", "push_plain"),
+)
+table(
+    "skips80",
+    BROKEN | DISTANCES | VARIETY,
+    *turned("The paper's chances", "push80_lis1", PUSHES),
+    *turned("G skips 0.85, D skips 0.25", "push80_skips", PUSHES),
+)
+table(
+    "sweep",
+    BROKEN | DISTANCES | VARIETY,
+    Row("0", "sweep_0"),
+    Row("0.9", "push_lis1", seeds="[45]"),
+    Row("3", "sweep_3"),
+    Row("10", "sweep_10"),
+)
+table(
+    "paper",
+    BROKEN | DISTANCES | LOOKS,
+    *[Row(NAMES[model], f"faces80_{model}") for model in ("real", "plain", "lis1", "lis3")],
     Row("One module, after 10,000 steps", "faces80_lis1", HALFWAY),
     Row("No constraint, after 10,000 steps", "faces80_free"),
-]
-STAGES = {f"{m} of 3": stage for m, stage in enumerate([0, 1, 2, LAST])}
-SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
-
-TABLES: dict[str, tuple[dict[str, tuple[str, int]], list[Row]]] = {
-    "headline": (DISTANCES | BROKEN, list(LARGE.values())),
-    "paper": (BROKEN | DISTANCES | LOOKS, [*LARGE.values(), *HALFWAY_ROWS, *REPAIRED]),
-    "celeba": (
-        BROKEN | DISTANCES,
-        [
-            *(Row(f"Step {step:,}", "celeba", step) for step in FULL_SIZE),
-            *(Row(f"Step {FULL_SIZE[-1]:,}, stage {stage}", "celeba", stage=stage) for stage in (0, 1, 2)),
-        ],
-    ),
-    "stages": (
-        BROKEN | DISTANCES | MOVES,
-        [Row(label, "faces80_lis3", stage=stage) for label, stage in STAGES.items()],
-    ),
-    "trips": (BROKEN | DISTANCES, [Row(label, "faces80_iterative", stage=stage) for label, stage in STAGES.items()]),
-    "reversers": (
+    *[Row(f"R-separate, {when} R", f"faces80_separate_{when}") for when in ("early", "late")],
+    Row("R-separate on one module", "faces80_lis1_separate"),
+)
+table(
+    "celeba",
+    BROKEN | DISTANCES,
+    *[Row(f"Step {step:,}", "celeba", step) for step in FULL_SIZE],
+    *[Row(f"Step {FULL_SIZE[-1]:,}, stage {m}", "celeba", stage=m) for m in (0, 1, 2)],
+)
+for label, stage in STAGES.items():
+    table("stages", BROKEN | DISTANCES | MOVES, Row(label, "faces80_lis3", stage=stage))
+    table("trips", BROKEN | DISTANCES, Row(label, "faces80_iterative", stage=stage))
+table(
+    "toy",
+    {"broken": ("Errors, %", 1), "rarest": ("Rarest cluster, %", 1)},
+    Row("Plain GAN", "toy_plain"),
+    Row("Plain GAN, five hidden layers", "toy_deep"),
+    Row("G-LIS, three modules", "toy_lis"),
+    Row("Mapping network", "toy_mapping"),
+)
+table(
+    "digits",
+    DIGITS,
+    Row("Real images", "digits_real"),
+    Row("Plain GAN", "digits_lis0"),
+    Row("G-LIS, one module", "digits_lis1"),
+    Row("Mapping network", "digits_mapping_1e-3"),
+    Row("R-separate", "digits_separate"),
+    Row("R-iterative", "digits_iterative"),
+    *[Row(f"`python {name}.py`", f"demo_{name}") for name in ("glis", "r_separate", "r_iterative")],
+)
+table(
+    "photos",
+    DISTANCES,
+    Row("Real images", "photos_real"),
+    Row("Plain GAN", "photos_lis0"),
+    Row("G-LIS, one module", "photos_lis1"),
+    Row("2,000 steps, `--recipe steady`", "cifar_lis1"),
+    Row("2,000 steps, `--recipe paper`", "paper_cifar"),
+    Row("That at half the rate", "paper_cifar_halved"),
+)
+for name, title in SETS.items():
+    table(
+        "small",
         DISTANCES,
-        [
-            Row("No repair", "separate_gan"),
-            Row("R after 2,500 steps", "separate"),
-            Row("After 50,000", "separate_long"),
-        ],
-    ),
-    "toy": (
-        {"broken": ("Errors, %", 1), "rarest": ("Rarest cluster, %", 1)},
-        [
-            Row("Plain GAN", "toy_plain"),
-            Row("Plain GAN, five hidden layers", "toy_deep"),
-            Row("G-LIS, three modules", "toy_lis"),
-            Row("Mapping network", "toy_mapping"),
-        ],
-    ),
-    "faces": (
-        BROKEN | DISTANCES,
-        [
-            FACES["real"],
-            FACES["plain"],
-            Row(TRUNCATED, "faces_plain", truncation=TRUNCATION),
-            *[FACES[model] for model in ("lis1", "lis3", "mapping", "separate", "iterative")],
-            *[Row(f"Three times as long: {NAMES[model]}", f"longer_{model}") for model in ("plain", "lis1", "dcgan")],
-        ],
-    ),
-    "minimal": (BROKEN | DISTANCES, [Row("No module", "faces_minimal_plain"), Row("One module", "faces_minimal")]),
-    "spread": (
-        BROKEN | DISTANCES,
-        [
-            Row("32 px: plain GAN", "faces_plain"),
-            Row("32 px: one module", "faces_lis1"),
-            Row("32 px: one module with the spread", "faces_lis1_spread"),
-            Row("80 px, 10,000 steps: one module", "faces80_lis1_halved"),
-            Row("80 px, 10,000 steps: one module with the spread", "faces80_lis1_spread"),
-        ],
-    ),
-    "spread_variants": (
-        BROKEN | DISTANCES,
-        [
-            Row("One module, no spread", "depths_lis1"),
-            Row("That model, sampled at a random stage", "depths_lis1", stage=MIXED),
-            Row("Plain GAN with the spread", "faces_plain_spread"),
-            Row("One module with the spread, at half the rate", "halved_lis1_spread"),
-            Row("Three modules with the spread", "faces_lis3_spread"),
-            Row("R-iterative with the spread", "faces_iterative_spread"),
-            Row("80 px, 10,000 steps at 2e-3: one module", "faces80_lis1", HALFWAY),
-            Row("80 px, 10,000 steps at 2e-3: with the spread", "faces80_lis1_spread_doubled"),
-        ],
-    ),
-    "digits": (
-        DIGITS,
-        [
-            Row("Real images", "digits_real"),
-            Row("Plain GAN", "digits_lis0"),
-            Row("G-LIS, one module", "digits_lis1"),
-            Row("Mapping network", "digits_mapping_1e-3"),
-            Row("R-separate", "digits_separate"),
-            Row("R-iterative", "digits_iterative"),
-            Row("`python glis.py`", "demo_glis"),
-        ],
-    ),
-    "demos": (
-        DIGITS | {"ground": ("Background, of 255", 1)},
-        [
-            Row("G-LIS, augmented, 4,500 steps", "digits_augmented"),
-            *[Row(f"`python {script}.py`", f"demo_{script}") for script in ("glis", "r_separate")],
-            Row("That with `--spread --augment off`", "demo_r_separate_spread"),
-            Row("`python r_iterative.py`", "demo_r_iterative"),
-            Row("That with `--spread`", "demo_r_iterative_spread"),
-        ],
-    ),
-    "photos": (
-        DISTANCES,
-        [Row("Real images", "photos_real"), Row("Plain GAN", "photos_lis0"), Row("G-LIS, one module", "photos_lis1")],
-    ),
-    "race": ({"time": ("Time", 2)} | BROKEN | DISTANCES, [FACES[model] for model in ("dcgan", "dcgan_lis", "lis1")]),
-    "race_variants": (
-        {"time": ("Time", 2)} | BROKEN | DISTANCES,
-        [
-            FACES["dcgan_spread"],
-            Row(EARLY["lis1"], "faces_lis1", STOPPED["lis1"]),
-            Row(EARLY["lis1_spread"], "faces_lis1_spread", STOPPED["lis1_spread"]),
-        ],
-    ),
-    "aided": (
-        VARIED,
-        [
-            row
-            for name in SMALL_SETS
-            for row in [
-                Row(f"**{SETS[name]}**, aided", f"aided_{name}"),
-                Row("`--quick`", f"{name}_64"),
-                Row("DCGAN", f"{name}_64_dcgan_{DCGAN_64_RATE}"),
-            ]
-        ],
-    ),
-    "aided_early": (
-        DISTANCES,
-        [
-            row
-            for name in SMALL_SETS
-            for row in [
-                *[
-                    Row(f"**{SETS[name]}**, DCGAN at {rate}", f"{name}_64_dcgan_{rate}")
-                    for rate in dict.fromkeys([DCGAN_BEST[name], DCGAN_64_RATE])
-                ],
-                *[Row(f"Aided, step {step:,}", f"aided_{name}_seed2", step) for step in KEPT[:2]],
-            ]
-        ],
-    ),
-    "aided_modules": (
-        VARIED,
-        [
-            row
-            for name in ("cats", "flowers")
-            for row in [
-                Row(f"**{SETS[name]}**, no module", f"aided_{name}_lis0"),
-                Row("One module", f"aided_{name}_seed1", SHORT),
-                Row("Three modules", f"aided_{name}_lis3"),
-                Row("Three modules, stage 0", f"aided_{name}_lis3", stage=0),
-            ]
-        ],
-    ),
-    "aided_backbones": (
-        VARIED,
-        [
-            Row("ResNet-18", "aided_flowers_seed1", SHORT),
-            Row("ResNet-50", "aided_flowers_resnet50"),
-            Row("ResNet-18 with random weights", "aided_flowers_random"),
-        ],
-    ),
-    "aided_copies": (COPIES, [Row(SETS[name], f"aided_{name}_seed1") for name in SMALL_SETS]),
-    "aided_128": (VARIED, [Row("Flowers at 128 px, 1,600 steps", "aided_flowers_128")]),
-    "aided_photos": (
-        DISTANCES,
-        [Row("Aided, 2,800 steps", "aided_photos"), Row("`glis.py --quick`, 20,000 steps", "photos_lis1")],
-    ),
-    "variety": (
-        {"variety": ("Variety", 2)},
-        [
-            Row("200 other real flowers", "flowers_64_real"),
-            Row("200 real flowers, with noise", "flowers_64_real", change="200 distinct"),
-            Row("100 real flowers twice each, with noise", "flowers_64_real", change="100 distinct"),
-            Row("20 real flowers ten times each, with noise", "flowers_64_real", change="20 distinct"),
-        ],
-    ),
-    "small": (
-        DISTANCES,
-        [
-            row
-            for name in SMALL_SETS
-            for row in [
-                Row(f"**{SETS[name]}**, `--quick`", f"{name}_on", QUICK_STEPS),
-                Row("With `--spread`", f"{name}_spread"),
-                Row("With `--augment off`", f"{name}_off"),
-                Row("DCGAN", f"{name}_dcgan_{DCGAN_BEST[name]}"),
-            ]
-        ],
-    ),
-}
+        Row(f"**{title}**, `--quick`", f"{name}_on", QUICK_STEPS),
+        Row("Twice the steps", f"{name}_on"),
+        Row("With `--spread`", f"{name}_spread"),
+        Row("With `--augment off`", f"{name}_off"),
+        Row("DCGAN", f"{name}_dcgan_{DCGAN_RATES[name][0]}"),
+    )
+    table(
+        "aided",
+        DISTANCES | VARIETY,
+        Row(f"**{title}**, aided", f"aided_{name}"),
+        Row("`--quick`", f"{name}_64"),
+        Row("DCGAN", f"{name}_64_dcgan_3e-4"),
+    )
+    table("aided_copies", COPIES, Row(title, f"aided_{name}_seed1"))
+for name in "cats", "flowers":
+    table(
+        "aided_parts",
+        DISTANCES | VARIETY,
+        Row(f"**{SETS[name]}**, no module", f"aided_{name}_lis0"),
+        Row("One module", f"aided_{name}_seed1", SHORT),
+        Row("Three modules", f"aided_{name}_lis3"),
+        Row("Three modules, stage 0", f"aided_{name}_lis3", stage=0),
+    )
+table(
+    "aided_parts",
+    DISTANCES | VARIETY,
+    Row("One module, ResNet-50", "aided_flowers_resnet50"),
+    Row("One module, ResNet-18 with random weights", "aided_flowers_random"),
+)
 
 
 def cell(values: list[float], decimals: int) -> str:
@@ -274,16 +237,15 @@ def cell(values: list[float], decimals: int) -> str:
     return f"{np.mean(values):z,.{decimals}f}{spread}"
 
 
-def score_table(table: str, records: dict[str, Any]) -> list[list[str]]:
-    columns, rows = TABLES[table]
-    lines, times = [["", "Seeds", *(title for title, _ in columns.values())]], read_figures("race")
+def score_table(name: str, records: dict[str, Any]) -> list[list[str]]:
+    columns, rows = TABLES[name]
+    lines = [["", "Seeds", *(title for title, _ in columns.values())]]
     for row in rows:
         found = row.scores(records)
-        if row.label in times:
-            found = [scores | {"time": np.median(times[row.label]["values"])} for scores in found]
-        cells = [cell([s[metric] for s in found if metric in s], decimals) for metric, (_, decimals) in columns.items()]
-        lines.append([row.label, "" if row.experiment.endswith("_real") else str(len(found)), *cells])
-    seeds = {line[1] for line in lines[1:]} - {""}  # if all rows have as many, the page's text gives the number
+        lines.append([row.label, "" if row.experiment.endswith("_real") else str(len(found))])
+        for metric, (_, decimals) in columns.items():
+            lines[-1].append(cell([scores[metric] for scores in found], decimals))
+    seeds = {line[1] for line in lines[1:]} - {""}  # if all have as many, the page's text says it
     return [[line[0], *line[2:]] for line in lines] if len(seeds) <= 1 else lines
 
 
@@ -300,6 +262,7 @@ def with_tables(page: str) -> str:
         kind, name = match[1], match[2]
         lines = timing_table(name) if kind == "timing" else score_table(name, records)
         head, *body = (f"| {' | '.join(cells)} |" for cells in lines)
-        return "\n".join([f"<!-- {kind}: {name} -->", head, "|---|" + "--:|" * (len(lines[0]) - 1), *body, match[3]])
+        rule = "|---|" + "--:|" * (len(lines[0]) - 1)
+        return "\n".join([f"<!-- {kind}: {name} -->", head, rule, *body, match[3]])
 
     return re.sub(r"<!-- (table|timing): (\w+) -->\n.*?(<!-- end -->)", written, page, flags=re.S)

@@ -45,7 +45,7 @@ def main(args: Args) -> None:
         make_folder(Path(scratch, "images"), args.count)
         before, began, cpu = peak_gigabytes(), time.perf_counter(), time.process_time()
         with redirect_stdout(sys.stderr):
-            data = glis.load_images(f"{scratch}/images", f"{scratch}/data", (80, 80), 160)
+            data = glis.load_images(f"{scratch}/images", (80, 80), 160, f"{scratch}/data")
         seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
         report.add(f"Time for {len(data):,} files", seconds, "s", 0)
         report.add("Cores in use", cpu / seconds, decimals=1)

@@ -1,54 +1,51 @@
-"""The training time of each contender in the race, over the DCGAN's. Run it on an idle machine.
+"""The training times of the models that the manual compares. Run it on an idle machine.
 
 python -m benchmarks.speed.race
 
-A time is the contender's steps times the time of one, taken in turns here. run.py measures what each one reaches.
+A time is a model's steps times the time of one, on one core. The models take turns.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 import tyro
 
 import glis
-from benchmarks.baselines import dcgan
-from benchmarks.experiments import RIVAL, RIVAL_STEPS, STOPPED, UPDATES
-from benchmarks.report.tables import EARLY, NAMES
-from benchmarks.speed.host import CPU, glis_step, random_images, seconds_per_step
+from benchmarks.experiments import AIDED_STEPS, DCGAN_64_STEPS, QUICK_STEPS, RIVAL_STEPS, UPDATES
+from benchmarks.speed.steps import dcgan_step, seconds_per_step, step_of
 from benchmarks.speed.timing import Report
+from extras import glis_aided
 
 
 @dataclass
 class Args:
-    rounds: int = 12
-    """timings of each contender"""
-    record: bool = False
-    """keep the figures for the manual"""
-
-
-def dcgan_step(*flags: str) -> Callable[[int], None]:
-    return dcgan.DCGAN(tyro.cli(dcgan.Args, args=[*RIVAL.split(), *flags]), random_images(32), CPU).step
+    rounds: int = 8  # timings of each contender
+    record: bool = False  # keep the figures for the manual
 
 
 def main(args: Args) -> None:
     report = Report("race", args)
     torch.set_num_threads(1)
-    contenders = {
-        "dcgan": dcgan_step(),
-        "dcgan_lis": dcgan_step("--lis"),
-        "dcgan_spread": dcgan_step("--spread"),
-        "plain": glis_step(32, **dict(glis.QUICK, n_lis=0)),
-        "lis1": glis_step(32, **glis.QUICK),
-        "lis1_spread": glis_step(32, spread=True, **glis.QUICK),
+    steps = {
+        "dcgan": dcgan_step(32, z_dim=128, batch_size=16),
+        "glis": step_of(glis, 32, augment="off", **glis.QUICK),
+        "digits dcgan": dcgan_step(32, z_dim=32, width=16),
+        "digits": step_of(glis, 32, augment="off", z_dim=32, width=16, n_lis=1),
+        "dcgan 64": dcgan_step(64, z_dim=128, batch_size=16, augment=True),
+        "quick": step_of(glis, 64, augment="on", **glis.QUICK),
+        "D alone": step_of(glis_aided, 64),
+        "with heads": step_of(glis_aided, 64, aid_after=0),
     }
-    seconds = seconds_per_step(contenders, args.rounds)
-    total = {model: step * (RIVAL_STEPS if "dcgan" in model else UPDATES) for model, step in seconds.items()}
-    report.add("The DCGAN's whole training", total["dcgan"], "s", 0)
-    for model in contenders:
-        report.add(NAMES[model], total[model] / total["dcgan"])
-    for model, steps in STOPPED.items():
-        report.add(EARLY[model], steps * seconds[model] / total["dcgan"])
+    t = seconds_per_step(steps, args.rounds)
+    ours = UPDATES * t["glis"]
+    report.add("Faces at 32 px: G-LIS with one module", ours / 60, "min", 1)
+    report.add("The DCGAN on those faces, over that", RIVAL_STEPS * t["dcgan"] / ours)
+    report.add("The DCGAN on digits, over G-LIS", 2800 * t["digits dcgan"] / (2000 * t["digits"]))
+    quick, alone = QUICK_STEPS * t["quick"], glis_aided.Args.aid_after
+    report.add("A small collection at 64 px: `--quick`", quick / 60, "min", 1)
+    report.add("The DCGAN at 64 px, over that", DCGAN_64_STEPS * t["dcgan 64"] / quick)
+    aided = alone * t["D alone"] + (AIDED_STEPS - alone) * t["with heads"]
+    report.add("The aided model, over that", aided / quick)
     report.close()
 
 

@@ -1,4 +1,4 @@
-"""Speed of scoring beside torch-fidelity, and the peak memory of 50,000 against 50,000. Needs the `test` extra.
+"""Speed of scoring beside torch-fidelity, and its peak memory. Needs the `test` extra.
 
 python -m benchmarks.speed.scoring
 """
@@ -9,6 +9,7 @@ import tempfile
 import time
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ class Args:
 
 
 def random_weights() -> dict[str, torch.Tensor]:
-    """Kaiming-normal: under the default initialisation all features are about 1e-8, and any comparison passes."""
+    """Kaiming-normal: by default all features are about 1e-8, and any comparison would pass."""
     torch.manual_seed(0)
     net = Inception3(num_classes=1008, aux_logits=False, init_weights=False)
     for module in net.modules():
@@ -56,11 +57,17 @@ def speed(count: int, rounds: int, report: Report) -> None:
             return self.pixels[index]
 
     with tempfile.TemporaryDirectory() as scratch:
-        fake, real, weights, data = (f"{scratch}/{name}" for name in ("fake.npy", "real.npy", "weights.pth", "data"))
+        fake, real, weights, data = (
+            f"{scratch}/{name}" for name in ("fake.npy", "real.npy", "weights.pth", "data")
+        )
         torch.save(random_weights(), weights)
         for path, high in [(fake, 200), (real, 256)]:
-            np.save(path, np.random.default_rng(high).integers(0, high, (count, 32, 32, 3), np.uint8))
-        args = eval_inception.Args((fake,), real, count, weights=weights, data_dir=data, out=f"{scratch}/scores.json")
+            np.save(
+                path, np.random.default_rng(high).integers(0, high, (count, 32, 32, 3), np.uint8)
+            )
+        args = eval_inception.Args(
+            (fake,), real, count, weights=weights, data_dir=data, out=f"{scratch}/scores.json"
+        )
         ratios = []
         for _ in range(rounds):
             with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
@@ -68,25 +75,46 @@ def speed(count: int, rounds: int, report: Report) -> None:
                 ours = eval_inception.evaluate(args)["rows"][1]
                 middle = time.perf_counter()
                 theirs = calculate_metrics(
-                    **dict(input1=Images(fake), input2=Images(real), cuda=torch.cuda.is_available(), cache=False),
-                    **dict(isc=True, fid=True, kid=True, prc=True, kid_subset_size=min(count, 1000), batch_size=50),
-                    **dict(feature_extractor="inception-v3-compat", feature_layer_prc="2048", verbose=False),
+                    **dict(
+                        input1=Images(fake),
+                        input2=Images(real),
+                        cuda=torch.cuda.is_available(),
+                        cache=False,
+                    ),
+                    **dict(
+                        isc=True,
+                        fid=True,
+                        kid=True,
+                        prc=True,
+                        kid_subset_size=min(count, 1000),
+                        batch_size=50,
+                    ),
+                    **dict(
+                        feature_extractor="inception-v3-compat",
+                        feature_layer_prc="2048",
+                        verbose=False,
+                    ),
                     feature_extractor_weights_path=weights,
                 )
                 ratios.append((time.perf_counter() - middle) / (middle - began))
             shutil.rmtree(data)
     report.add(f"Speed over torch-fidelity, on {count} against {count} images", ratios)
-    report.add("Our FID over theirs", ours["fid"] / theirs["frechet_inception_distance"], decimals=4)
+    report.add(
+        "Our FID over theirs", ours["fid"] / theirs["frechet_inception_distance"], decimals=4
+    )
 
 
 def memory(count: int, report: Report) -> None:
-    """All metrics on stand-in features, with the Inception network loaded and its batches run as in a real table."""
+    """All metrics on stand-in features, with the Inception network loaded and run once."""
     with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
         torch.save(random_weights(), weights := f"{scratch}/weights.pth")
-        scorer = eval_inception.Scorer(eval_inception.Args((), weights=weights), torch.device("cpu"))
-        scorer.features("one batch", np.zeros((50, 80, 80, 3), np.uint8), np.array)
-        real, fake = (torch.cat([torch.rand(50, 2048) for _ in range(count // 50)]) for _ in range(2))
-        scorer.reference = real, eval_inception.ball_radii(real)
+        scorer = eval_inception.Scorer(
+            eval_inception.Args((), weights=weights), torch.device("cpu")
+        )
+        scorer.features("one batch", np.arange(50), np.zeros((50, 80, 80, 3), np.uint8))
+        real, fake = (torch.cat([torch.rand(50, 2048) for _ in range(count // 50)]) for _ in "ab")
+        with patch.object(scorer, "real_features", lambda *_: real):
+            scorer.compare_with(np.arange(count), count)
         scorer.score(fake)
     report.add(f"Peak memory of all metrics on {count:,} against {count:,}", peak_gigabytes(), "GB")
 

@@ -1,8 +1,7 @@
-"""What the timing benchmarks share: taking turns, peak memory, and a report that the manual's tables are made from."""
+"""What the timing benchmarks share: taking turns, peak memory, and a report."""
 
 import json
 import os
-import platform
 import resource
 import sys
 import time
@@ -17,7 +16,9 @@ import torch
 TIMINGS = Path(__file__).resolve().parent / "timings"
 
 
-def interleave(jobs: dict[str, Callable[[int], Any]], rounds: int, device: torch.device) -> dict[str, np.ndarray]:
+def interleave(
+    jobs: dict[str, Callable[[int], Any]], rounds: int, device: torch.device
+) -> dict[str, np.ndarray]:
     """Seconds per round, after one round of warming up. The order alternates."""
     seconds = defaultdict(list)
     for i in range(rounds + 1):
@@ -31,37 +32,45 @@ def interleave(jobs: dict[str, Callable[[int], Any]], rounds: int, device: torch
 
 def peak_gigabytes() -> float:
     """Of this process, on Linux and macOS."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
 
 
 def as_text(figure: dict[str, Any]) -> str:
     """The median of the rounds, with the quartiles if there were four or more."""
     quartiles = np.percentile(figure["values"], [25, 50, 75])
     low, median, high = (f"{value:,.{figure['decimals']}f}" for value in quartiles)
-    return f"{median} {figure['unit']}".strip() + (f" ({low} to {high})" if len(figure["values"]) >= 4 else "")
+    return f"{median} {figure['unit']}".strip() + (
+        f" ({low} to {high})" if len(figure["values"]) >= 4 else ""
+    )
 
 
 class Report:
-    """Prints each figure as it comes. With --record, it also keeps them all in timings/NAME.json."""
+    """Prints a table as its figures come. With --record, also keeps them in timings/NAME.json."""
 
-    def __init__(self, name: str, args: Any) -> None:
-        self.path = TIMINGS / f"{name}.json" if args.record else None
+    def __init__(self, name: str, args: Any, device: str = "cpu") -> None:
+        self.path, self.device = TIMINGS / f"{name}.json" if args.record else None, device
         if args.record and args != type(args)(record=True):
-            raise SystemExit("error: the manual's figures are those of the defaults, so --record takes no other flag")
+            raise SystemExit("error: a record is of the defaults, so --record takes no other flag")
+        print(f"| On {device} | Measured |\n|---|--:|")
         self.settings = {key: value for key, value in vars(args).items() if key != "record"}
         self.figures: dict[str, Any] = {}
 
     def add(self, label: str, values: Any, unit: str = "", decimals: int = 2) -> None:
         values = [float(f"{value:.5g}") for value in np.atleast_1d(values)]
         self.figures[label] = {"values": values, "unit": unit, "decimals": decimals}
-        print(f"{label}: {as_text(self.figures[label])}", flush=True)
+        print(f"| {label} | {as_text(self.figures[label])} |", flush=True)
 
     def close(self) -> None:
         if self.path:
-            cpu = f"{os.cpu_count()} cores, {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}"
-            machine = {"cpu": cpu, "cuda": torch.cuda.is_available(), "torch": torch.__version__}
+            cpu = f"{os.cpu_count()} cores, {torch.backends.cpu.get_cpu_capability()}"
+            record: dict = dict(cpu=cpu, device=self.device, torch=torch.__version__)
             self.path.parent.mkdir(exist_ok=True)
-            self.path.write_text(json.dumps({"settings": self.settings, **machine, "figures": self.figures}) + "\n")
+            record |= dict(settings=self.settings, figures=self.figures)
+            self.path.write_text(json.dumps(record) + "\n")
 
 
 def read_figures(name: str) -> dict[str, Any]:

@@ -1,0 +1,32 @@
+"""glis.py with one module, which D's batch and G's batch skip with chances of their own.
+
+It trains as the recipe in docs/changing-a-script.md does. After its own flags come glis.py's:
+
+    python -m benchmarks.baselines.skipping --d-skips 0.25 --g-skips 0.85 --n-lis 1
+"""
+
+import sys
+from dataclasses import dataclass
+from itertools import cycle
+from unittest.mock import patch
+
+import tyro
+
+import glis
+
+
+@dataclass
+class Args:
+    d_skips: float
+    g_skips: float
+
+
+def main(argv: list[str]) -> None:
+    args, others = tyro.cli(Args, args=argv, return_unknown_args=True)
+    chances = cycle([args.d_skips, args.g_skips])  # a step asks for D's depth, and then for G's
+    with patch.object(glis, "random_depth", lambda _, draw: 0 if draw.coin(next(chances)) else 1):
+        glis.main(others)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,62 @@
+"""train(args, images), in every trainer."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import Z, assert_same_state, checkpoint, refusal, train
+
+import eval_inception
+import glis
+import r_separate
+
+
+def tiny_args(script, **settings):
+    tiny = dict(z_dim=8, width=4, batch_size=4, lr=0.01, steps=4, device="cpu", precision="fp32")
+    if script is r_separate:
+        tiny["r_steps"] = 3
+    return script.Args(**tiny | {"run_dir": "run"} | settings)
+
+
+def test_an_array_trains_as_its_file_does_and_gives_the_sampler(script):
+    args = tiny_args(script)
+    sampler = script.train(args, np.load("tiny.npy"))
+    assert_same_state(checkpoint(), train(script, run_dir="from_file"))
+    torch.testing.assert_close(sampler(Z), script.load_sampler("run")(Z))
+    assert sampler.z_dim == 8 and args == tiny_args(script)
+
+
+def test_the_size_is_the_arrays_and_the_run_continues():
+    images = np.load("tiny.npy")[:, 15:7:-1]
+    images.flags.writeable = False
+    glis.train(tiny_args(glis, steps=2, lr=np.float64(0.01), seed=np.int64(1)), images)
+    assert glis.train(tiny_args(glis), images)(Z)[0].shape == (2, 3, 8, 16)
+    glis.train(tiny_args(glis, run_dir=Path("unbroken")), images)
+    assert_same_state(checkpoint(), checkpoint("unbroken"))
+
+
+def test_nothing_takes_the_digits_for_its_pictures():
+    glis.train(tiny_args(glis), np.load("tiny.npy"))
+    assert "--dataset" in refusal(glis, "--run-dir", "run", "--steps", 5)
+    assert "--dataset" in refusal(glis, "--init-from", "run")
+    assert "--real" in refusal(eval_inception, "run")
+    glis.main("--run-dir run --steps 5 --dataset tiny.npy".split())
+    assert checkpoint()["step"] == 5
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda x: x / 255, lambda x: x[..., 0], lambda x: x.transpose(0, 3, 1, 2), torch.tensor, list],
+)
+def test_any_other_array_is_refused(change):
+    with pytest.raises(glis.UserError, match=r"uint8 \(N, H, W, 3\)"):
+        glis.train(tiny_args(glis), change(np.load("tiny.npy")))
+    assert not Path("run").exists()
+
+
+@pytest.mark.parametrize("settings", [dict(lr=-1), dict(quick=True), dict(batch_size=41)])
+def test_settings_are_checked_as_on_the_command_line(settings):
+    with pytest.raises(glis.UserError):
+        glis.train(tiny_args(glis, **settings), np.load("tiny.npy"))
+    assert not Path("run").exists()

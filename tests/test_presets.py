@@ -1,0 +1,189 @@
+"""Each preset's download, checksum and unpacking, on tiny stand-ins served from loopback."""
+
+import gzip
+import hashlib
+import io
+import pickle
+import tarfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import refusal, save_pictures, train
+from PIL import Image
+from torchvision.datasets import CIFAR10
+
+import eval_inception
+import glis
+
+
+def md5(content):
+    return hashlib.md5(content).hexdigest()
+
+
+def jpeg(image=None):
+    (image or Image.new("L", (20, 20), 200)).save(content := io.BytesIO(), "JPEG")
+    return content.getvalue()
+
+
+def zipped(files):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, data in files.items():
+            archive.writestr(zipfile.ZipInfo(name), data)
+    return content.getvalue()
+
+
+def tarred(files):
+    with tarfile.open(fileobj=(content := io.BytesIO()), mode="w") as archive:
+        for name, data in files.items():
+            (info := tarfile.TarInfo(name)).size = len(data)
+            archive.addfile(info, io.BytesIO(data))
+    return gzip.compress(content.getvalue(), mtime=0)
+
+
+def cat_files(folder):
+    photo = Image.new("L", (200, 100))
+    photo.paste(200, (120, 10, 200, 90))  # the face, away from the centre
+    landmarks = b"9 " + b"140 30 180 70 160 50 " * 3
+    files = {
+        "a.jpg": jpeg(photo),
+        "a.jpg.cat": landmarks,
+        "lonely.jpg": jpeg(),
+        "gone.jpg.cat": landmarks,
+    }
+    return {f"{folder}/{name}": data for name, data in files.items()}
+
+
+IDX = np.array([2051, 2, 28, 28], ">u4").tobytes() + bytes([200]) * 2 * 28 * 28
+CIFAR = {
+    "data_batch_1": pickle.dumps({"data": np.full((2, 3072), 200, np.uint8), "labels": [0, 1]}),
+    "batches.meta": pickle.dumps({"label_names": ["a", "b"]}),
+}
+STAND_INS = {  # each preset holds two images of grey 200
+    "img_align_celeba.zip": zipped(
+        {"img_align_celeba/1.jpg": jpeg(), "img_align_celeba/2.jpg": jpeg()}
+    ),
+    "cifar-10-python.tar.gz": tarred(
+        {f"cifar-10-batches-py/{name}": data for name, data in CIFAR.items()}
+    ),
+    "train-images-idx3-ubyte.gz": gzip.compress(IDX),
+    "102flowers.tgz": tarred({"jpg/1.jpg": jpeg(), "jpg/2.jpg": jpeg()}),
+    "CAT_DATASET_01.zip": zipped(cat_files("CAT_00")),
+    "CAT_DATASET_02.zip": zipped(cat_files("CAT_03")),
+}
+PRESETS = ["celeba", "cifar10", "mnist", "fashion-mnist", "flowers", "cats"]
+
+
+@pytest.fixture(autouse=True)
+def stand_ins(server, monkeypatch):
+    server.files = {f"celeba/{name}": content for name, content in STAND_INS.items()} | STAND_INS
+    local = []
+    for preset, name, _, _ in glis.DOWNLOADS:
+        site = server.url + ("celeba/" if preset == "celeba" else "")
+        local.append((preset, name, md5(STAND_INS[Path(name).name]), site))
+    monkeypatch.setattr(glis, "DOWNLOADS", local)
+    monkeypatch.setattr(CIFAR10, "url", server.url + CIFAR10.filename)
+    monkeypatch.setattr(CIFAR10, "tgz_md5", md5(STAND_INS[CIFAR10.filename]))
+    monkeypatch.setattr(CIFAR10, "train_list", [["data_batch_1", md5(CIFAR["data_batch_1"])]])
+    monkeypatch.setattr(CIFAR10, "test_list", [])
+    monkeypatch.setitem(CIFAR10.meta, "md5", md5(CIFAR["batches.meta"]))
+
+
+def assert_loads(preset):
+    data = glis.load_images(preset, (8, 8))
+    assert data.shape == (2, 8, 8, 3) and np.abs(data.astype(int) - 200).max() < 5
+
+
+@pytest.mark.parametrize(
+    "preset, files",
+    [
+        *[
+            ("celeba", {f"{folder}/{i}.jpg": jpeg() for i in (1, 2)})
+            for folder in (
+                "img_align_celeba",
+                "celeba",
+                "celeba/img_align_celeba",
+                "img_align_celeba/img_align_celeba",
+            )
+        ],
+        ("celeba", {"celeba/img_align_celeba.zip": STAND_INS["img_align_celeba.zip"]}),
+        (
+            "celeba",
+            {
+                "celeba/list_attr_celeba.txt": b"",
+                "img_align_celeba.zip": STAND_INS["img_align_celeba.zip"],
+            },
+        ),
+        (
+            "celeba",
+            {
+                "celeba/img_align_celeba/.DS_Store": b"",
+                "img_align_celeba.zip": STAND_INS["img_align_celeba.zip"],
+            },
+        ),
+        (
+            "cifar10",
+            {
+                "cifar-10-batches-py/readme": b"",
+                "cifar-10-python.tar.gz": STAND_INS["cifar-10-python.tar.gz"],
+            },
+        ),
+        ("cifar10", {f"cifar-10-batches-py/{name}": data for name, data in CIFAR.items()}),
+        ("mnist", {"MNIST/raw/train-images-idx3-ubyte": IDX}),
+        ("flowers", {f"flowers-102/jpg/{i}.jpg": jpeg() for i in (1, 2)}),
+        ("cats", cat_files("cats/CAT_00") | cat_files("cats/CAT_01")),
+        ("churches", {f"church_outdoor_train/a/b/c/d/e/f/{i}.webp": jpeg() for i in (1, 2)}),
+    ],
+)
+def test_what_is_there_is_used(server, preset, files):
+    for name, data in files.items():
+        Path("data", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("data", name).write_bytes(data)
+    assert_loads(preset)
+    assert server.requests == []
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_preset_is_downloaded_and_decoded_once(server, preset, capsys):
+    assert_loads(preset)
+    server.requests.clear()
+    assert_loads(preset)
+    assert not server.requests and len(list(Path("data").glob("*.rgb"))) == 1
+    assert ("non-commercial" in capsys.readouterr().out) == (preset == "celeba")
+
+
+@pytest.mark.parametrize("fault", ["html", "cut", "missing"])
+def test_a_bad_download_says_how_to_do_it_by_hand_and_can_be_repeated(server, fault):
+    server.fault = fault
+    message = refusal(glis, "--dataset", "flowers")
+    assert server.url in message and str(Path("data", "102flowers.tgz")) in message
+    assert "cifar10" in refusal(glis, "--dataset", "cifar10") and not Path("runs").exists()
+    server.fault = None
+    assert_loads("flowers")
+    assert_loads("cifar10")
+
+
+def test_a_web_page_under_an_archives_name_is_named():
+    Path("data").mkdir()
+    Path("data/102flowers.tgz").write_text("<!DOCTYPE html><html>Quota exceeded</html>")
+    assert "102flowers.tgz as a folder, archive" in refusal(glis, "--dataset", "flowers")
+
+
+def test_churches_have_to_be_brought():
+    assert "export its pictures" in refusal(glis, "--dataset", "churches")
+
+
+def test_a_preset_beside_a_folder_of_its_name_must_be_spelt_out(script):
+    save_pictures("digits", np.load("tiny.npy"))
+    for message in refusal(script, "--dataset", "digits"), refusal(eval_inception, "digits"):
+        assert "./digits" in message and "preset:digits" in message
+    assert script.parse_args(["--dataset", "preset:digits"]).dataset == "digits"
+    assert script.parse_args([]).dataset == "digits"
+    assert train(script, "--dataset", "./digits")["args"]["dataset"].endswith("/digits")
+
+
+def test_a_command_whose_run_is_named_like_its_preset_can_be_repeated(monkeypatch):
+    monkeypatch.setattr(glis, "load_images", lambda *_: np.load("tiny.npy"))
+    for steps in 1, 2:
+        assert train(glis, "--dataset", "mnist", steps=steps, run_dir="mnist")["step"] == steps
