@@ -829,7 +829,8 @@ class LIS(nn.Module):
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
-        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))  # linear, leaky ReLU
+        # A linear layer with normalised weights, and a leaky ReLU with a learnt threshold.
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)
         nn.init.zeros_(self.shift.bias)

@@ -68,27 +68,27 @@ class Args:
     """Train G-LIS, or sample from a run. A preset or a saved run changes the defaults."""
 
     n_lis: int = 3  # LIS modules; 0 is the baseline GAN
-    lambda_r: float = 0.9  # the similarity constraint of module m (from 1) weighs lambda_r^m
+    lambda_r: float = 0.9  # the constraint weighs lambda_r on module 1, lambda_r^2 on module 2, ...
     steps: int = 300_000  # raise it to extend a finished run
 
     dataset: str = "digits"  # a folder, archive or array file, or a preset such as celeba
     data_dir: str = "data"  # for downloads and decoded images
     image_size: tuple[int, ...] = (80,)  # height and, if it differs, width
     crop: int | None = None  # side of the centre crop; None is the largest that fits
-    flip: bool = True  # mirror real images at random
+    flip: bool = True  # mirror real images at random (our addition)
     augment: Literal["auto", "on", "off"] = "auto"  # auto is on for under 10,000 of your own images
 
     z_dim: int = 256  # components of a noise vector
     width: int = 64  # filters in D's first layer and before G's last
     spread: bool = False  # D also sees how much a batch varies
-    recipe: Literal["steady", "paper"] = "steady"  # steady halves G's rate and centres D's input
+    recipe: Literal["steady", "paper"] = "steady"  # steady: G gets lr / 2, and D sees [-1, 1]
     quick: bool = False  # defaults for a first look: small networks at 64 px
 
     batch_size: int = 32  # over all processes together
-    lr: float = 5e-5  # as in the paper's appendix; the 5e-4 of its text is probably a typo
+    lr: float = 5e-5  # the paper gives both 5e-4 and 5e-5 for one run; we take the lower
     lr_drop_step: int = 100_000  # the rate drops after this step
     lr_drop_factor: float = 0.2  # the drop multiplies the rate by this
-    ema: float = 0.999  # pictures come from a running average of the weights, with this decay
+    ema: float = 0.999  # decay of the weight average that makes all pictures (our addition)
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
@@ -112,7 +112,8 @@ class LIS(nn.Module):
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
-        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))  # linear, leaky ReLU
+        # A linear layer with normalised weights, and a leaky ReLU with a learnt threshold.
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)
         nn.init.zeros_(self.shift.bias)
@@ -143,9 +144,9 @@ class Generator(nn.Module):
 
 
 def random_depth(n_lis: int, draw: Draw) -> int:
-    """How many modules a batch runs through. It varies, so that G learns to draw every stage."""
+    """How many modules a batch runs through. It varies, so that the decoder learns every stage."""
     for depth in range(n_lis):
-        if draw.coin(0.5 ** (n_lis - depth)):  # the chance to stop: 1/8, 1/4, 1/2 for three modules
+        if draw.coin(0.5 ** (n_lis - depth)):  # of three: stop with 1/8, else 1/4, else 1/2
             return depth
     return n_lis
 
@@ -171,15 +172,16 @@ def train_step(
     depth = random_depth(args.n_lis, draw)
     stages = G.move(z, depth)
     fake = draw.augment(G.decoder(stages[-1]))
-    loss = -F.logsigmoid(D(fake)).mean()  # -log D(fake), as eq. 1's gradient fades when D wins
-    losses[f"g_{depth}"] = loss.clone()
+    fooling = -F.logsigmoid(D(fake)).mean()  # -log D(fake), the usual non-saturating loss
+    losses[f"g_{depth}"] = fooling
 
     # Each moved vector must also stay close to the original z (eq. 2). Later ones get more leeway.
+    constraint = z.new_zeros(())
     for m in range(1, depth + 1):
         similarity = F.mse_loss(stages[m], z)
-        loss = loss + args.lambda_r**m * similarity
+        constraint += args.lambda_r**m * similarity
         losses[f"similarity_{m}"] = similarity
-    descend(loss, opt_g)
+    descend(fooling + constraint, opt_g)
     return losses
 
 

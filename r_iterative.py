@@ -76,20 +76,20 @@ class Args:
     data_dir: str = "data"  # for downloads and decoded images
     image_size: tuple[int, ...] = (80,)  # height and, if it differs, width
     crop: int | None = None  # side of the centre crop; None is the largest that fits
-    flip: bool = True  # mirror real images at random
+    flip: bool = True  # mirror real images at random (our addition)
     augment: Literal["auto", "on", "off"] = "auto"  # auto is on for under 10,000 of your own images
 
     z_dim: int = 256  # components of a noise vector
     width: int = 64  # filters in D's first layer and before G's last
     spread: bool = False  # D also sees how much a batch varies
-    recipe: Literal["steady", "paper"] = "steady"  # steady halves G's rate and centres D's input
+    recipe: Literal["steady", "paper"] = "steady"  # steady: G gets lr / 2, and D sees [-1, 1]
     quick: bool = False  # defaults for a first look: small networks at 64 px
 
     batch_size: int = 32  # over all processes together
-    lr: float = 5e-5  # as in the paper's appendix; the 5e-4 of its text is probably a typo
+    lr: float = 5e-5  # the paper gives both 5e-4 and 5e-5 for one run; we take the lower
     lr_drop_step: int = 100_000  # the rate drops after this step
     lr_drop_factor: float = 0.2  # the drop multiplies the rate by this
-    ema: float = 0.999  # pictures come from a running average of the weights, with this decay
+    ema: float = 0.999  # decay of the weight average that makes all pictures (our addition)
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
@@ -172,7 +172,7 @@ def train_step(
 
         # Line 19: G learns to fool D. Line 18 is left out: z stays the first noise.
         adversarial = -F.logsigmoid(D(draw.augment(fake))).mean()  # -log D(fake)
-        losses[f"g_{t}"] = adversarial.clone()
+        losses[f"g_{t}"] = adversarial
         if t == 0:
             descend(adversarial, opt_g)
         else:
@@ -230,7 +230,8 @@ class LIS(nn.Module):
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
-        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))  # linear, leaky ReLU
+        # A linear layer with normalised weights, and a leaky ReLU with a learnt threshold.
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)
         nn.init.zeros_(self.shift.bias)

@@ -79,20 +79,20 @@ class Args:
     data_dir: str = "data"  # for downloads and decoded images
     image_size: tuple[int, ...] = (80,)  # height and, if it differs, width
     crop: int | None = None  # side of the centre crop; None is the largest that fits
-    flip: bool = True  # mirror real images at random
+    flip: bool = True  # mirror real images at random (our addition)
     augment: Literal["auto", "on", "off"] = "auto"  # auto is on for under 10,000 of your own images
 
     z_dim: int = 256  # components of a noise vector
     width: int = 64  # filters in D's first layer and before G's last
     spread: bool = False  # D also sees how much a batch varies
-    recipe: Literal["steady", "paper"] = "steady"  # steady halves G's rate and centres D's input
+    recipe: Literal["steady", "paper"] = "steady"  # steady: G gets lr / 2, and D sees [-1, 1]
     quick: bool = False  # defaults for a first look: small networks at 64 px
 
     batch_size: int = 32  # over all processes together
-    lr: float = 5e-5  # as in the paper's appendix; the 5e-4 of its text is probably a typo
+    lr: float = 5e-5  # the paper gives both 5e-4 and 5e-5 for one run; we take the lower
     lr_drop_step: int = 100_000  # the rate drops after this step
     lr_drop_factor: float = 0.2  # the drop multiplies the rate by this
-    ema: float = 0.999  # pictures come from a running average of the weights, with this decay
+    ema: float = 0.999  # decay of the weight average that makes all pictures (our addition)
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
@@ -150,7 +150,7 @@ def gan_step(
 
     # Lines 5-6: G learns to fool D, on new noise.
     fake = draw.augment(G(draw.noise()))
-    loss = -F.logsigmoid(D(fake)).mean()  # -log D(fake), as eq. 1's gradient fades when D wins
+    loss = -F.logsigmoid(D(fake)).mean()  # -log D(fake), the usual non-saturating loss
     descend(loss, opt_g)
     return {"d_real": real_loss, "d_fake_0": fake_loss, "g_0": loss}  # for the curves
 
@@ -217,7 +217,8 @@ class LIS(nn.Module):
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
-        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))  # linear, leaky ReLU
+        # A linear layer with normalised weights, and a leaky ReLU with a learnt threshold.
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)
         nn.init.zeros_(self.shift.bias)

@@ -223,7 +223,7 @@ CONTROL = dial("length_of_push", 3)
 SKIPS, UNSEEN = "--d-skips 0.25 --g-skips 0.85", "--d-skips 0 --g-skips 0.5"
 DIGITS_RIVAL = "--image-size 32 --z-dim 32 --width 16 --no-flip"
 trial = Experiment(DCGAN, "digits", f"{DIGITS_RIVAL} --lr RATE --seed 0", 2800)
-search("search_digits_dcgan", "4e-3", "5e-4 1e-3 2e-3 4e-3 8e-3", trial)
+search("search_digits_dcgan", "1.6e-2", "4e-3 8e-3 1.6e-2 3.2e-2", trial)
 for s in 4, 5, 6:
     lis1 = on_faces("lis1", s)
     dials = PUSHES + CONTROL + TRUNCATIONS[-1:]

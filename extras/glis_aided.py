@@ -74,7 +74,7 @@ class Args:
     aid_weight: float = 0.25  # of the heads in G's loss; more is sharper and less varied
     aid_after: int = 1200  # steps in which D trains G alone
     n_lis: int = 1  # LIS modules
-    lambda_r: float = 0.9  # the similarity constraint of module m (from 1) weighs lambda_r^m
+    lambda_r: float = 0.9  # the constraint weighs lambda_r on module 1, lambda_r^2 on module 2, ...
     steps: int = 2800  # raise it to extend a finished run
     backbone_checksum: tyro.conf.Suppress[str] = ""  # no flag: it recognises a moved backbone
 
@@ -88,7 +88,7 @@ class Args:
     width: int = 32  # filters in D's first layer and before G's last
     batch_size: int = 16  # over all processes together
     lr: float = 1e-3  # of D and the heads; G gets half
-    ema: float = 0.999  # pictures come from a running average of the weights, with this decay
+    ema: float = 0.999  # decay of the weight average that makes all pictures
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
@@ -111,7 +111,8 @@ class LIS(nn.Module):
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
-        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))  # linear, leaky ReLU
+        # A linear layer with normalised weights, and a leaky ReLU with a learnt threshold.
+        self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)
         nn.init.zeros_(self.shift.bias)
@@ -142,9 +143,9 @@ class Generator(nn.Module):
 
 
 def random_depth(n_lis: int, draw: Draw) -> int:
-    """How many modules a batch runs through. It varies, so that G learns to draw every stage."""
+    """How many modules a batch runs through. It varies, so that the decoder learns every stage."""
     for depth in range(n_lis):
-        if draw.coin(0.5 ** (n_lis - depth)):  # the chance to stop: 1/8, 1/4, 1/2 for three modules
+        if draw.coin(0.5 ** (n_lis - depth)):  # of three: stop with 1/8, else 1/4, else 1/2
             return depth
     return n_lis
 
@@ -222,24 +223,24 @@ def train_step(
 
     # D and the heads learn to tell real images from fakes.
     loss = judging_loss(*D.judge_both(real, fake.detach()))
-    losses = {"d": loss.clone()}  # for the curves
+    losses = {"d": loss}  # for the curves
     for i, head in enumerate(heads):
         losses[f"head_{i}"] = judging_loss(head(real_maps[i]), head(fake_maps[i].detach()))
         loss = loss + losses[f"head_{i}"]
     descend(loss, opt_judges)
 
     # G learns to fool them all.
-    loss = fooling_loss(D(fake))
-    losses["g"] = loss.clone()
+    fooling = losses["g"] = fooling_loss(D(fake))
     for i, head in enumerate(heads):
-        loss = loss + args.aid_weight / len(heads) * fooling_loss(head(fake_maps[i]))
+        fooling = fooling + args.aid_weight / len(heads) * fooling_loss(head(fake_maps[i]))
 
     # Each moved vector must also stay close to the original z (eq. 2). Later ones get more leeway.
+    constraint = z.new_zeros(())
     for m in range(1, depth + 1):
         similarity = F.mse_loss(stages[m], z)
-        loss = loss + args.lambda_r**m * similarity
+        constraint += args.lambda_r**m * similarity
         losses[f"similarity_{m}"] = similarity
-    descend(loss, opt_g)
+    descend(fooling + constraint, opt_g)
     return losses
 
 

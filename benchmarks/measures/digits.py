@@ -48,11 +48,14 @@ def count(pixels: np.ndarray, n_templates: int = 40_000) -> dict[str, Any]:
 
 
 def main(run: Path, /) -> None:
-    """Count the digits among 2,000 samples of a run's last stage."""
-    found = count(samples.draw(samples.open_run(run), 2000))
-    for digit, share in enumerate(found["shares"]):
-        print(f"{digit}: {share:.1f} %")
-    print(f"no digit: {found['broken']:.1f} %")
+    """For each stage of a run, count the digits among 2,000 samples."""
+    sampler = samples.open_run(run)
+    z, *_ = stages = sampler.move(sampler.noise(range(2000)))
+    print("stage  moved  broken" + "".join(f"{digit:6}" for digit in range(10)))
+    for stage, moved in enumerate(stages):
+        found = count(samples.draw(sampler, 2000, stage))
+        shares = "".join(f"{share:6.1f}" for share in found["shares"])
+        print(f"{stage:5} {F.mse_loss(moved, z):6.3f} {found['broken']:7.1f}{shares}")
 
 
 if __name__ == "__main__":
