@@ -53,7 +53,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 import torch.nn.functional as F
-import torchvision
+import torchvision  # before TensorBoard, or it can crash beside TensorFlow
 import tyro
 from filelock import FileLock
 from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
@@ -739,8 +739,9 @@ def fill_in(args: Args, runs: list[Run]) -> None:
     out = Path(args.out or place / f"scores{dials(args)}.json").expanduser()
     folder = next(parent for parent in out.absolute().parents if parent.exists())
     require(folder.is_dir() and os.access(folder, os.W_OK), f"cannot write {out}; name an --out")
-    is_ours = out.is_file() and b'"network_checksum"' in out.open("rb").read(4096)
-    require(is_ours or not out.exists(), f"{out} holds no scores; name another --out")
+    if out.exists():
+        start = out.open("rb").read(4096) if out.is_file() else b"a folder"
+        require(b'"network_checksum"' in start or not start, f"{out} holds no scores; use --out")
     args.out = str(out)
 
 
@@ -772,7 +773,7 @@ def own_size(source: str) -> tuple[int, ...]:
 def load_set(args: Args, source: str) -> Any:
     """Only real images are cropped: a generator's output has learnt the crop already."""
     crop = (args.crop or None) if source == args.real else PRESETS.get(source, {}).get("crop")
-    if source != args.real and (own := files_of(source)):
+    if portable(source) != portable(str(args.real)) and (own := files_of(source)):
         overlap = own & files_of(str(args.real))
         require(not overlap, f"{len(overlap)} pictures of {source} are also in --real; move them")
     images = load_images(source, args.image_size or (), crop, str(args.data_dir))

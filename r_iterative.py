@@ -54,7 +54,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-import torchvision
+import torchvision  # before TensorBoard, or it can crash beside TensorFlow
 import tyro
 from filelock import FileLock
 from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin

@@ -1,12 +1,12 @@
-"""A stand-in for a GPU: tensors that call themselves `cuda:0` or `mps`, hold real values, and obey a GPU's rules.
+"""A stand-in GPU: tensors that call themselves `cuda:0` or `mps`, and obey a GPU's rules.
 
     with gpu("cuda:0") as rules:
         glis.main([...])
 
-The rules: no operation mixes devices, NumPy gets no GPU tensor, and MPS has no float64. `rules.waits` lists the
-operations for which a host would have waited. The arithmetic is the CPU's, so no real kernel is tested.
-
-To torch's C++ these tensors are on the `lazy` device, whose autograd needs no driver. No lazy kernel ever runs.
+The rules: no operation mixes devices, NumPy gets no GPU tensor, and MPS has no float64.
+`rules.waits` lists the operations for which a host would have waited. The arithmetic is the CPU's,
+so no real kernel is tested. To torch's C++ these tensors are on the `lazy` device, whose autograd
+needs no driver.
 """
 
 from contextlib import ExitStack, contextmanager

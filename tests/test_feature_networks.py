@@ -130,9 +130,8 @@ def test_dinov2_scores_damaged_images_worse_than_clean_ones(capsys):
     damaged[:, 16:] = clean[::-1, 16:]  # the top of one digit on the bottom of another
     for name, images in dict(real=real, clean=clean, damaged=damaged).items():
         np.save(name, images)
-    ev.main(
-        "clean.npy damaged.npy --real real.npy --features facebook/dinov2-small --feature-size 56".split()
-    )
+    features = "--features facebook/dinov2-small --feature-size 56"
+    ev.main(f"clean.npy damaged.npy --real real.npy {features}".split())
     _, good, bad = json.loads(Path("scores.json").read_text())["rows"]
     assert (
         bad["frechet_distance"] > 1.5 * good["frechet_distance"]

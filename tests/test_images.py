@@ -2,8 +2,8 @@
 
 import io
 import os
-import struct
 import shutil
+import struct
 import tarfile
 import time
 import zipfile

@@ -177,14 +177,22 @@ def test_without_ema_the_average_is_the_generator(script):
 
 
 def test_a_short_run_learns(script):
-    """Red above and blue below, at a random brightness: G must find the pattern, and keep the variety."""
+    """Red above and blue below, at a random brightness: G must find that, and keep the variety."""
     images = np.random.default_rng(1).integers(20, 100, (200, 8, 8, 3), np.uint8)
     images[:, :4, :, 0] = images[:, 4:, :, 2] = np.random.default_rng(0).integers(
         100, 256, (200, 1, 1)
     )
     np.save("flags.npy", images)
-    flags = "--dataset flags.npy --image-size 8 --width 8 --batch-size 32 --lr 0.004 --log-every 100".split()
-    train(script, *flags, "--augment", "off", steps=200 if script is r_iterative else 500)
+    flags = "--dataset flags.npy --image-size 8 --width 8 --batch-size 32 --lr 0.004".split()
+    train(
+        script,
+        *flags,
+        "--log-every",
+        100,
+        "--augment",
+        "off",
+        steps=200 if script is r_iterative else 500,
+    )
     fakes = script.load_sampler("run")(torch.randn(200, 8))[0 if script is r_separate else -1]
     red, _, blue = fakes[:, :, :4].mean((0, 2, 3)) - fakes[:, :, 4:].mean((0, 2, 3))
     assert red > 0.12 and blue < -0.12  # the data has 0.46 and -0.46, an untrained G has 0

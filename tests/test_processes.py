@@ -55,7 +55,7 @@ def test_two_processes_under_torchrun_match_one(script):
 
 
 def test_two_machines_continue_a_run_and_a_signal_to_one_stops_both():
-    """The second has the images, but no run folder. The run goes from one process to two and back."""
+    """The second has no run folder. The run goes from one process to two and back."""
     train(glis, steps=2)
     Path("second").mkdir()
     meeting = {
