@@ -200,7 +200,7 @@ def evaluate(args: Args) -> dict[str, Any]:
     real = load_set(args, args.real) if args.real and holds_images(args.real) else None
     sets = {source: load_set(args, source) for source in args.sources if source not in runs}
     count = min([args.n_samples, *map(len, sets.values())])  # scores depend on it, so it is one
-    say(f"Scoring {count:,} images a row; the scores compare only with those of as many")
+    say(f"Scoring {count:,} images a row; compare only with scores of that count")
 
     scorer, rows = Scorer(args, device), []
     scorer.planned = count * (len(sets) + sum(len(run.stages) for run in runs.values()))
@@ -385,9 +385,7 @@ class Run:
     def load_own(self, saved: dict[str, Any], device: torch.device) -> int:
         script = saved["script"]
         if script not in ("glis.py", "glis_aided.py", "r_separate.py", "r_iterative.py"):
-            warn(
-                f"{script} trained {self.source}; if it draws in its own way, add --script {script}"
-            )
+            warn(f"{script} trained {self.source}; if its G differs, add --script {script}")
         sizes = self.args["image_size"], self.args["z_dim"], self.args["width"]
         self.G = Generator(*sizes, self.args["n_lis"]).to(device).eval()
         restore({"generator_ema": self.G}, saved)
@@ -422,7 +420,7 @@ class Run:
 # ---- The table and the curves ----
 
 METRICS = "inception_score fid frechet_distance kid precision recall density coverage".split()
-NO_EFFECT = "run_dir init_from data_dir device compile quick sample keep backbone_checksum".split()
+NO_EFFECT = "run_dir data_dir device compile quick sample keep backbone_checksum".split()
 
 
 def homeless(value: Any) -> Any:
@@ -446,13 +444,16 @@ def differing_settings(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def means_over_seeds(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """For runs that differ only in their seed, a row with each metric's mean and deviation."""
-    groups: dict[str, dict] = {}
+    groups: dict[str, list] = {}
     for row in rows:
         if "seed" in row.get("settings", {}):
             key = repr([row["settings"] | {"seed": None}, row["step"], row["stage"]])
-            groups.setdefault(key, {})[row["settings"]["seed"]] = row
+            groups.setdefault(key, []).append(row)
     means = []
-    for first, *others in (group.values() for group in groups.values() if len(group) > 1):
+    for first, *others in groups.values():
+        seeds = {row["settings"]["seed"] for row in (first, *others)}
+        if not others or len(seeds) <= len(others):  # runs of one seed differ in something else
+            continue
         mean = {name: first[name] for name in ("step", "stage", "n_images")}
         mean["label"] = f"mean of {1 + len(others)} seeds, stage {first['stage']}"
         mean["settings"] = first["settings"] | {"seed": None}
@@ -473,7 +474,7 @@ def print_table(rows: list[dict[str, Any]], network: str) -> None:
         values = [row[name] for name in (column, f"{column}_std") if name in row]
         return " +- ".join(f"{value:.{digits}f}" for value in values)
 
-    titles = dict(label="", n_images="images", inception_score="IS", fid="FID", kid="KID")
+    titles = dict(label="stage", n_images="images", inception_score="IS", fid="FID", kid="KID")
     if not network.startswith("inception-"):  # other distances must not pass for FID and KID
         name = Path(network).name
         titles.update(frechet_distance=f"FD ({name})", kid=f"KD ({name})")
@@ -500,8 +501,9 @@ def log_scores(run: Run, rows: list[dict[str, Any]], network: str, comparable: s
     points = {(p.step, tag): p.value for tag in log.Tags()["scalars"] for p in log.Scalars(tag)}
     group = f"scores/{Path(network).name}{dials(run.options)}"
     for row in rows:
-        for metric in row.keys() & METRICS if row["source"] == homeless(run.source) else ():
-            points[row["step"], f"{group}/{metric}_{row['stage']}"] = row[metric]
+        if row["source"] == homeless(run.source):
+            for metric in row.keys() & METRICS:
+                points[row["step"], f"{group}/{metric}_{row['stage']}"] = row[metric]
     # TensorBoard hides a point behind a later-written one of an earlier step, so write all anew.
     with SummaryWriter(folder, purge_step=0) as writer:
         for step, tag in sorted(points):
@@ -681,7 +683,7 @@ def expand(source: str) -> list[str]:
     """What a typed source stands for. Windows' shells leave a * to the program."""
     source = os.path.expanduser(unambiguous(source))
     found = [source] if source in PRESETS or os.path.exists(source) else sorted(glob.glob(source))
-    require(found, f"{source!r} is neither a path nor one of {', '.join(PRESETS)}")
+    require(found, f"{source!r} is no file or folder, and none of {', '.join(PRESETS)}")
     return found
 
 
@@ -776,19 +778,21 @@ def load_set(args: Args, source: str) -> Any:
     if portable(source) != portable(str(args.real)) and (own := files_of(source)):
         overlap = own & files_of(str(args.real))
         require(not overlap, f"{len(overlap)} pictures of {source} are also in --real; move them")
-    images = load_images(source, args.image_size or (), crop, str(args.data_dir))
+    images = load_images(spelt_out(source), args.image_size or (), crop, str(args.data_dir))
     require(len(images) >= 10, f"{source} has {len(images)} images; the metrics need at least 10")
-    say(f"{source}: {len(images):,} images at {args.image_size}, with the crop {crop}")
+    cut = f", cut to their central {crop} px" if crop else ""
+    say(f"{source}: {len(images):,} images at {args.image_size}{cut}")
     return images
 
 
-def files_of(source: str) -> set[int]:
+def files_of(source: str) -> set[tuple]:
     """A folder's pictures, by their numbers on the disk, which no link or other name hides."""
     folder = Path(source).expanduser()
     if source in PRESETS or not folder.is_dir():
         return set()
     paths = [folder / name for name in walk(folder) if is_picture(name)]
-    return {path.stat().st_ino for path in paths if path.exists()}
+    stats = [path.stat() for path in paths if path.exists()]
+    return {(stat.st_dev, stat.st_ino) for stat in stats if stat.st_ino}  # some disks have none
 
 
 def read_statistics(args: Args) -> tuple[Tensor, Tensor] | None:
@@ -1098,12 +1102,13 @@ def load_images(
     dataset: str, size: Sequence[int], crop: int | None = None, data_dir: str = "data"
 ) -> np.memmap:
     """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
-    dataset, folder = os.path.expanduser(portable(dataset)), Path(data_dir).expanduser()
+    dataset = os.path.expanduser(portable(unambiguous(dataset)))
+    folder = Path(portable(data_dir)).expanduser()
     require(not is_inside(folder, dataset), f"--data-dir {data_dir} lies inside the dataset")
     folder.mkdir(parents=True, exist_ok=True)
     stem = Path(dataset).stem[:40]
     with ExitStack() as stack:
-        with suppress(OSError):  # a read-only folder can still hold the cache
+        with suppress(OSError, NotImplementedError):  # a read-only folder may hold the cache
             stack.enter_context(FileLock(folder / f".{stem}.lock"))  # one process does the work
         sources = find_sources(dataset, folder)
         cache = folder / f"{stem}_{size[0]}x{size[1]}_{fingerprint(sources, crop)}.rgb"
@@ -1125,8 +1130,8 @@ def read_listing(cache: Any) -> dict[str, Any]:
 def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     """The folder or files that hold a dataset, downloaded if they are not there."""
     if dataset not in PRESETS:
-        problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
-        require(os.path.exists(dataset), f"{problem}; name the pictures with --dataset")
+        problem = f"--dataset {dataset} does not exist, and is none of {', '.join(PRESETS)}"
+        require(os.path.exists(dataset), problem)
         return [Path(dataset)]
     if dataset in ("digits", "cifar10"):  # one is drawn, and torchvision fetches the other
         return []
@@ -1309,19 +1314,17 @@ def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int 
         try:
             return prepare(pictures[name](), size, crop)
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (
-                None,
-                ENOENT,
-            ):
+            disk_failed = getattr(error, "errno", None) not in (None, ENOENT)  # not a broken link
+            if disk_failed or isinstance(error, MemoryError):
                 raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
-            return (
-                "not a picture" if isinstance(error, Image.UnidentifiedImageError) else str(error)
-            )
+            return error
 
     shares, notices, progress = {}, [], Progress("decoding", len(pictures))
     with written_whole(cache) as file, ThreadPool() as pool:
         for name, result in zip(pictures, pool.imap(decode, pictures, 16), strict=True):
-            if isinstance(result, str):
+            if isinstance(result, Image.UnidentifiedImageError):
+                notices.append(f"skipped {name!r}: not a picture")
+            elif isinstance(result, Exception):
                 notices.append(f"skipped {name!r}: {result}")
             else:
                 image, shares[name] = result
@@ -1452,12 +1455,17 @@ def portable(path: Any) -> str:
     return str(path)
 
 
-def unambiguous(dataset: str) -> str:
+def unambiguous(dataset: str | Path) -> str:
     """A typed name must not mean both a preset and a folder."""
+    dataset = str(dataset)
     both = dataset in PRESETS and Path(dataset).is_dir()
     spellings = f"./{dataset} for the folder, or preset:{dataset}"
     require(not both, f"{dataset} is both a folder and a preset; write {spellings}")
     return dataset.removeprefix("preset:")
+
+
+def spelt_out(dataset: str) -> str:
+    return f"preset:{dataset}" if dataset in PRESETS else dataset
 
 
 def flag(name: str) -> str:

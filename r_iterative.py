@@ -509,19 +509,26 @@ def open_run(args: Args, parts: dict[str, Any], data: np.ndarray) -> Iterator[Ru
                 stack.enter_context(FileLock(f"{args.run_dir}/.lock", timeout=0))
             except TimeoutError:
                 raise UserError(f"another training is using {args.run_dir}") from None
-            except OSError as error:
+            except (OSError, NotImplementedError) as error:
                 warn(f"cannot lock {args.run_dir} ({error}), so do not train twice in it")
         run = Run(args, parts, data)
         for number in signal.Signals:
             if number.name in STOP_SIGNALS and signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 with suppress(ValueError):  # only the main thread may handle signals
-                    stack.callback(signal.signal, number, signal.signal(number, run.ask_to_stop))
+                    previous = signal.signal(number, run.ask_to_stop)
+                    stack.callback(signal.signal, number, previous)
         if RANK == 0:
             run.begin()
             stack.enter_context(run.writer)
         yield run
         if RANK == 0:
             run.end()
+    if run.step < run.last:
+        raise Stopped
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal has ended the run early, and it is saved."""
 
 
 class Run:
@@ -532,7 +539,7 @@ class Run:
         self.folder = Path(str(args.run_dir))
         self.saved = find_checkpoint(args)
         self.step, self.last = self.saved.get("step", 0), args.steps
-        if "step" in self.saved:
+        if is_continued(self.saved):
             restore(parts, self.saved)
         elif self.saved:
             inherit(parts, self.saved)
@@ -551,10 +558,11 @@ class Run:
         settings = replace(self.args, run_dir=None)
         self.settings = vars(settings)
         say(str(settings))
-        if "step" not in self.saved:
+        if not is_continued(self.saved):
             self.save()  # from here on, --run-dir alone knows the settings
         elif self.name_changes() and self.args.keep:
             self.keep((self.folder / "checkpoint.pt").read_bytes(), self.saved["step"])
+            say(f"Its state before that is kept in {self.folder / 'checkpoints'}")
         self.writer = SummaryWriter(self.folder, purge_step=self.step + 1)
         self.writer.add_text("settings", f"    {settings}", self.step)  # indented, so no Markdown
         if len(self.data):
@@ -664,7 +672,7 @@ class Run:
 
     def end(self) -> None:
         if self.step < self.last:
-            say(f"Stopped and saved. Continue with: {command(self.args)}")
+            say(f"Stopped and saved at step {self.step}. Continue with: {command(self.args)}")
             return
         write_figures(self.sampler(), self.folder)
         for trouble in self.troubles:
@@ -693,6 +701,8 @@ def signs_of_trouble(losses: dict[str, float], gain: float, passes: float) -> di
 
 def find_checkpoint(args: Args) -> dict[str, Any]:
     """The checkpoint to continue or, without its step, the one to start a new run from."""
+    is_file = run_folder(args.run_dir or ".").is_file()
+    require(not is_file, "--run-dir takes a folder; start from a checkpoint file with --init-from")
     found: list[dict[str, Any]] = [{}]
     if RANK == 0 and args.run_dir and is_run(args.run_dir):
         found = [read_checkpoint(args.run_dir, VARIANT)]
@@ -702,6 +712,10 @@ def find_checkpoint(args: Args) -> dict[str, Any]:
     if WORLD_SIZE > 1:  # the other machines need not see the run's folder
         dist.broadcast_object_list(found, src=0, device=torch.device("cpu"))
     return found[0]
+
+
+def is_continued(saved: dict[str, Any]) -> bool:
+    return "step" in saved
 
 
 def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -938,12 +952,13 @@ def load_images(
     dataset: str, size: Sequence[int], crop: int | None = None, data_dir: str = "data"
 ) -> np.memmap:
     """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
-    dataset, folder = os.path.expanduser(portable(dataset)), Path(data_dir).expanduser()
+    dataset = os.path.expanduser(portable(unambiguous(dataset)))
+    folder = Path(portable(data_dir)).expanduser()
     require(not is_inside(folder, dataset), f"--data-dir {data_dir} lies inside the dataset")
     folder.mkdir(parents=True, exist_ok=True)
     stem = Path(dataset).stem[:40]
     with ExitStack() as stack:
-        with suppress(OSError):  # a read-only folder can still hold the cache
+        with suppress(OSError, NotImplementedError):  # a read-only folder may hold the cache
             stack.enter_context(FileLock(folder / f".{stem}.lock"))  # one process does the work
         sources = find_sources(dataset, folder)
         cache = folder / f"{stem}_{size[0]}x{size[1]}_{fingerprint(sources, crop)}.rgb"
@@ -965,8 +980,8 @@ def read_listing(cache: Any) -> dict[str, Any]:
 def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     """The folder or files that hold a dataset, downloaded if they are not there."""
     if dataset not in PRESETS:
-        problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
-        require(os.path.exists(dataset), f"{problem}; name the pictures with --dataset")
+        problem = f"--dataset {dataset} does not exist, and is none of {', '.join(PRESETS)}"
+        require(os.path.exists(dataset), problem)
         return [Path(dataset)]
     if dataset in ("digits", "cifar10"):  # one is drawn, and torchvision fetches the other
         return []
@@ -1149,19 +1164,17 @@ def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int 
         try:
             return prepare(pictures[name](), size, crop)
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (
-                None,
-                ENOENT,
-            ):
+            disk_failed = getattr(error, "errno", None) not in (None, ENOENT)  # not a broken link
+            if disk_failed or isinstance(error, MemoryError):
                 raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
-            return (
-                "not a picture" if isinstance(error, Image.UnidentifiedImageError) else str(error)
-            )
+            return error
 
     shares, notices, progress = {}, [], Progress("decoding", len(pictures))
     with written_whole(cache) as file, ThreadPool() as pool:
         for name, result in zip(pictures, pool.imap(decode, pictures, 16), strict=True):
-            if isinstance(result, str):
+            if isinstance(result, Image.UnidentifiedImageError):
+                notices.append(f"skipped {name!r}: not a picture")
+            elif isinstance(result, Exception):
                 notices.append(f"skipped {name!r}: {result}")
             else:
                 image, shares[name] = result
@@ -1327,12 +1340,17 @@ def portable(path: Any) -> str:
     return str(path)
 
 
-def unambiguous(dataset: str) -> str:
+def unambiguous(dataset: str | Path) -> str:
     """A typed name must not mean both a preset and a folder."""
+    dataset = str(dataset)
     both = dataset in PRESETS and Path(dataset).is_dir()
     spellings = f"./{dataset} for the folder, or preset:{dataset}"
     require(not both, f"{dataset} is both a folder and a preset; write {spellings}")
     return dataset.removeprefix("preset:")
+
+
+def spelt_out(dataset: str) -> str:
+    return f"preset:{dataset}" if dataset in PRESETS else dataset
 
 
 # ---- The settings and the command line ----
@@ -1383,13 +1401,12 @@ def check_args(args: Args, saved: dict[str, Any], output: Path) -> None:
             require(low <= value <= high, f"{flag(name)} must be from {low} to {high}, not {value}")
         if name in FIXED and value != before.get(name, value):
             fits = name == "n_iterations" or (name == "spread" and value)
-            added = "step" not in saved and fits
+            added = not is_continued(saved) and fits
             require(added, f"{flag(name)} must stay {before[name]} for this run")
     plan_levels(args.image_size, args.width)
     require(args.dataset, "say where the pictures are with --dataset FOLDER")
     require(args.steps >= steps_done(saved), "--steps is fewer than the run has trained")
     require(args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size")
-    require(not os.path.isfile(str(args.run_dir)), "--run-dir is a file; use --init-from for that")
     require(not is_inside(output, args.dataset), f"--run-dir puts {output} inside the dataset")
 
 
@@ -1404,10 +1421,10 @@ def is_used(folder: Path) -> bool:
 
 def check_and_load(args: Args, images: Any) -> tuple[Args, np.ndarray]:
     """Check all before anything is written. Returns the complete settings and the images."""
+    require(not args.quick, "quick is for the command line; write Args(**QUICK)")
     if images is not None:
         usable = isinstance(images, np.ndarray) and images.dtype == np.uint8
         require(usable and images.shape[3:] == (3,), "images must be a NumPy uint8 (N, H, W, 3)")
-        require(not args.quick, "quick is for the command line; write Args(**QUICK)")
         args = replace(args, dataset=FROM_PYTHON, image_size=images.shape[1:3])
     new_folder = f"runs/{Path(args.dataset).stem}__{VARIANT}__{args.seed}__{now()}"
     folder = run_folder(args.run_dir or new_folder)
@@ -1417,14 +1434,14 @@ def check_and_load(args: Args, images: Any) -> tuple[Args, np.ndarray]:
     check_args(args, saved, folder)
     is_kept = folder.resolve().parent.name == "checkpoints" and is_used(folder / "../..")
     require(not is_kept, f"{folder} is a kept checkpoint; train from it with --init-from")
-    is_free = "step" in saved or not is_used(folder)
+    is_free = is_continued(saved) or not is_used(folder)
     require(is_free, f"{folder} has files that a run would replace; name another --run-dir")
     if saved and steps_done(saved) == args.steps:
         return args, np.empty((0, *args.image_size, 3), np.uint8)  # the GAN needs no more images
 
     if images is None:
         require(args.dataset != FROM_PYTHON, "the run's images had no path; give --dataset")
-        images = load_images(args.dataset, args.image_size, args.crop, args.data_dir)
+        images = load_images(spelt_out(args.dataset), args.image_size, args.crop, args.data_dir)
     require(len(images) >= args.batch_size, f"{len(images)} images are fewer than --batch-size")
     some = images[:: math.ceil(len(images) / 100)]
     blank = (np.ptp(some, axis=(1, 2)).max(1) <= 4) | (some.max((1, 2, 3)) < 16)
@@ -1446,27 +1463,31 @@ def parse_args(argv: Sequence[str]) -> Args:
     settings = saved_settings(saved)
     if "dataset" in typed and typed["dataset"] != settings.get("dataset"):
         typed["dataset"] = portable(unambiguous(parsed.dataset))
-    dataset = (vars(parsed) | settings | typed)["dataset"]
-    if "step" not in saved and dataset != settings.get("dataset"):
-        for name in ("augment", "crop", "flip") if dataset in PRESETS else ("augment",):
-            settings.pop(name, None)  # the other run chose it for other pictures
+    unused = typed.keys() & unused_flags(Args(**settings | typed), saved)
+    used = {name: value for name, value in typed.items() if name not in unused}
+
+    dataset = Args(**settings | used).dataset
+    if not is_continued(saved) and dataset != settings.get("dataset"):
+        outdated = ["augment", "crop", "flip"] if dataset in PRESETS else ["augment"]
+        settings = {name: value for name, value in settings.items() if name not in outdated}
     preset = PRESETS.get(dataset, {})
     if parsed.quick and "width" not in preset:
         preset = dict(image_size=(64, 64)) | preset | QUICK
     defaults = Args(**tidied(preset) | settings)
     tyro.cli(Args, args=argv, default=defaults)  # --help has waited until the defaults are known
 
-    for name in sorted(typed.keys() & unused_flags(replace(defaults, **typed), saved)):
-        if typed.pop(name) != getattr(defaults, name):
+    for name in sorted(unused):
+        if typed[name] != getattr(defaults, name):
             warn(f"{flag(name)} has no effect in this command")
-    return replace(defaults, **typed)
+    used.pop("quick", None)  # its settings are in the defaults
+    return replace(defaults, **used)
 
 
 def unused_flags(args: Args, saved: dict[str, Any]) -> set[str]:
     if args.sample:
         return vars(args).keys() - {"run_dir", "device", "sample", "seed"}
     unused = set(GAN_ONLY) if saved and steps_done(saved) == args.steps else set()
-    if "step" in saved:
+    if is_continued(saved):
         unused.add("init_from")
     if saved or "width" in PRESETS.get(args.dataset, {}):
         unused.add("quick")
@@ -1514,9 +1535,10 @@ def plain_errors() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    with plain_errors():
+    with plain_errors(), suppress(Stopped):
         if WORLD_SIZE > 1:  # a machine may wait long for another to decode its images
-            backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+            has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
+            backend = "cpu:gloo,cuda:nccl" if has_nccl else "gloo"
             dist.init_process_group(backend, timeout=timedelta(days=1))
         args = parse_args(sys.argv[1:] if argv is None else argv)
         if not args.sample:

@@ -501,19 +501,26 @@ def open_run(args: Args, parts: dict[str, Any], data: np.ndarray) -> Iterator[Ru
                 stack.enter_context(FileLock(f"{args.run_dir}/.lock", timeout=0))
             except TimeoutError:
                 raise UserError(f"another training is using {args.run_dir}") from None
-            except OSError as error:
+            except (OSError, NotImplementedError) as error:
                 warn(f"cannot lock {args.run_dir} ({error}), so do not train twice in it")
         run = Run(args, parts, data)
         for number in signal.Signals:
             if number.name in STOP_SIGNALS and signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 with suppress(ValueError):  # only the main thread may handle signals
-                    stack.callback(signal.signal, number, signal.signal(number, run.ask_to_stop))
+                    previous = signal.signal(number, run.ask_to_stop)
+                    stack.callback(signal.signal, number, previous)
         if RANK == 0:
             run.begin()
             stack.enter_context(run.writer)
         yield run
         if RANK == 0:
             run.end()
+    if run.step < run.last:
+        raise Stopped
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal has ended the run early, and it is saved."""
 
 
 class Run:
@@ -525,9 +532,11 @@ class Run:
         self.saved = find_checkpoint(args)
         self.step, self.last = self.saved.get("step", 0), args.steps + args.r_steps
         gan = {name: part for name, part in parts.items() if not name.startswith("reverser")}
-        if "step" in self.saved and steps_done(self.saved) == args.steps:
+        if is_continued(self.saved) and steps_done(self.saved) == args.steps:
             restore(parts, self.saved)
-        elif "step" in self.saved:  # R fits only one G, so it starts anew when the GAN trains on
+        elif is_continued(
+            self.saved
+        ):  # R fits only one G, so it starts anew when the GAN trains on
             restore(gan, self.saved)
             self.step = steps_done(self.saved)
         elif self.saved:
@@ -548,10 +557,11 @@ class Run:
         settings = replace(self.args, run_dir=None)
         self.settings = vars(settings)
         say(str(settings))
-        if "step" not in self.saved:
+        if not is_continued(self.saved):
             self.save()  # from here on, --run-dir alone knows the settings
         elif self.name_changes() and self.args.keep:
             self.keep((self.folder / "checkpoint.pt").read_bytes(), self.saved["step"])
+            say(f"Its state before that is kept in {self.folder / 'checkpoints'}")
         self.writer = SummaryWriter(self.folder, purge_step=self.step + 1)
         self.writer.add_text("settings", f"    {settings}", self.step)  # indented, so no Markdown
         if len(self.data):
@@ -639,7 +649,7 @@ class Run:
 
     def require_finite(self, tensors: Iterable[Tensor]) -> None:
         finite = nn.utils.get_total_norm(tensors).isfinite()
-        require(finite, f"NaN or inf by step {self.step}; continue the run with a lower --lr")
+        require(finite, f"NaN or inf by step {self.step}; continue with a lower --lr or --r-lr")
 
     def save(self, keep: bool = False) -> None:
         nets = [part for part in self.parts.values() if isinstance(part, nn.Module)]
@@ -664,7 +674,7 @@ class Run:
 
     def end(self) -> None:
         if self.step < self.last:
-            say(f"Stopped and saved. Continue with: {command(self.args)}")
+            say(f"Stopped and saved at step {self.step}. Continue with: {command(self.args)}")
             return
         write_figures(self.sampler(), self.folder)
         for trouble in self.troubles:
@@ -704,6 +714,8 @@ def signs_of_trouble(losses: dict[str, float], gain: float, passes: float) -> di
 
 def find_checkpoint(args: Args) -> dict[str, Any]:
     """The checkpoint to continue or, without its step, the one to start a new run from."""
+    is_file = run_folder(args.run_dir or ".").is_file()
+    require(not is_file, "--run-dir takes a folder; start from a checkpoint file with --init-from")
     found: list[dict[str, Any]] = [{}]
     if RANK == 0 and args.run_dir and is_run(args.run_dir):
         found = [read_checkpoint(args.run_dir, VARIANT)]
@@ -713,6 +725,10 @@ def find_checkpoint(args: Args) -> dict[str, Any]:
     if WORLD_SIZE > 1:  # the other machines need not see the run's folder
         dist.broadcast_object_list(found, src=0, device=torch.device("cpu"))
     return found[0]
+
+
+def is_continued(saved: dict[str, Any]) -> bool:
+    return "step" in saved
 
 
 def saved_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -1005,12 +1021,13 @@ def load_images(
     dataset: str, size: Sequence[int], crop: int | None = None, data_dir: str = "data"
 ) -> np.memmap:
     """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
-    dataset, folder = os.path.expanduser(portable(dataset)), Path(data_dir).expanduser()
+    dataset = os.path.expanduser(portable(unambiguous(dataset)))
+    folder = Path(portable(data_dir)).expanduser()
     require(not is_inside(folder, dataset), f"--data-dir {data_dir} lies inside the dataset")
     folder.mkdir(parents=True, exist_ok=True)
     stem = Path(dataset).stem[:40]
     with ExitStack() as stack:
-        with suppress(OSError):  # a read-only folder can still hold the cache
+        with suppress(OSError, NotImplementedError):  # a read-only folder may hold the cache
             stack.enter_context(FileLock(folder / f".{stem}.lock"))  # one process does the work
         sources = find_sources(dataset, folder)
         cache = folder / f"{stem}_{size[0]}x{size[1]}_{fingerprint(sources, crop)}.rgb"
@@ -1032,8 +1049,8 @@ def read_listing(cache: Any) -> dict[str, Any]:
 def find_sources(dataset: str, data_dir: Path) -> list[Path]:
     """The folder or files that hold a dataset, downloaded if they are not there."""
     if dataset not in PRESETS:
-        problem = f"{dataset!r} is neither a path nor one of {', '.join(PRESETS)}"
-        require(os.path.exists(dataset), f"{problem}; name the pictures with --dataset")
+        problem = f"--dataset {dataset} does not exist, and is none of {', '.join(PRESETS)}"
+        require(os.path.exists(dataset), problem)
         return [Path(dataset)]
     if dataset in ("digits", "cifar10"):  # one is drawn, and torchvision fetches the other
         return []
@@ -1216,19 +1233,17 @@ def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int 
         try:
             return prepare(pictures[name](), size, crop)
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (
-                None,
-                ENOENT,
-            ):
+            disk_failed = getattr(error, "errno", None) not in (None, ENOENT)  # not a broken link
+            if disk_failed or isinstance(error, MemoryError):
                 raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
-            return (
-                "not a picture" if isinstance(error, Image.UnidentifiedImageError) else str(error)
-            )
+            return error
 
     shares, notices, progress = {}, [], Progress("decoding", len(pictures))
     with written_whole(cache) as file, ThreadPool() as pool:
         for name, result in zip(pictures, pool.imap(decode, pictures, 16), strict=True):
-            if isinstance(result, str):
+            if isinstance(result, Image.UnidentifiedImageError):
+                notices.append(f"skipped {name!r}: not a picture")
+            elif isinstance(result, Exception):
                 notices.append(f"skipped {name!r}: {result}")
             else:
                 image, shares[name] = result
@@ -1394,12 +1409,17 @@ def portable(path: Any) -> str:
     return str(path)
 
 
-def unambiguous(dataset: str) -> str:
+def unambiguous(dataset: str | Path) -> str:
     """A typed name must not mean both a preset and a folder."""
+    dataset = str(dataset)
     both = dataset in PRESETS and Path(dataset).is_dir()
     spellings = f"./{dataset} for the folder, or preset:{dataset}"
     require(not both, f"{dataset} is both a folder and a preset; write {spellings}")
     return dataset.removeprefix("preset:")
+
+
+def spelt_out(dataset: str) -> str:
+    return f"preset:{dataset}" if dataset in PRESETS else dataset
 
 
 # ---- The settings and the command line ----
@@ -1450,19 +1470,18 @@ def check_args(args: Args, saved: dict[str, Any], output: Path) -> None:
             low, high = LIMITS[name]
             require(low <= value <= high, f"{flag(name)} must be from {low} to {high}, not {value}")
         if name in FIXED and value != before.get(name, value):
-            added = "step" not in saved and name == "spread" and value
+            added = not is_continued(saved) and name == "spread" and value
             require(added, f"{flag(name)} must stay {before[name]} for this run")
     plan_levels(args.image_size, args.width)
     require(args.dataset, "say where the pictures are with --dataset FOLDER")
     require(args.steps >= steps_done(saved), "--steps is fewer than the run has trained")
     require(args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size")
-    require(not os.path.isfile(str(args.run_dir)), "--run-dir is a file; use --init-from for that")
     require(not is_inside(output, args.dataset), f"--run-dir puts {output} inside the dataset")
 
 
 def steps_done(saved: dict[str, Any]) -> int:
     """The GAN's steps. The run's counter goes on through the reverser's."""
-    return min(saved["step"], saved["args"]["steps"]) if "step" in saved else 0
+    return min(saved["step"], saved["args"]["steps"]) if is_continued(saved) else 0
 
 
 def is_used(folder: Path) -> bool:
@@ -1472,10 +1491,10 @@ def is_used(folder: Path) -> bool:
 
 def check_and_load(args: Args, images: Any) -> tuple[Args, np.ndarray]:
     """Check all before anything is written. Returns the complete settings and the images."""
+    require(not args.quick, "quick is for the command line; write Args(**QUICK)")
     if images is not None:
         usable = isinstance(images, np.ndarray) and images.dtype == np.uint8
         require(usable and images.shape[3:] == (3,), "images must be a NumPy uint8 (N, H, W, 3)")
-        require(not args.quick, "quick is for the command line; write Args(**QUICK)")
         args = replace(args, dataset=FROM_PYTHON, image_size=images.shape[1:3])
     new_folder = f"runs/{Path(args.dataset).stem}__{VARIANT}__{args.seed}__{now()}"
     folder = run_folder(args.run_dir or new_folder)
@@ -1485,14 +1504,14 @@ def check_and_load(args: Args, images: Any) -> tuple[Args, np.ndarray]:
     check_args(args, saved, folder)
     is_kept = folder.resolve().parent.name == "checkpoints" and is_used(folder / "../..")
     require(not is_kept, f"{folder} is a kept checkpoint; train from it with --init-from")
-    is_free = "step" in saved or not is_used(folder)
+    is_free = is_continued(saved) or not is_used(folder)
     require(is_free, f"{folder} has files that a run would replace; name another --run-dir")
     if saved and steps_done(saved) == args.steps:
         return args, np.empty((0, *args.image_size, 3), np.uint8)  # the GAN needs no more images
 
     if images is None:
         require(args.dataset != FROM_PYTHON, "the run's images had no path; give --dataset")
-        images = load_images(args.dataset, args.image_size, args.crop, args.data_dir)
+        images = load_images(spelt_out(args.dataset), args.image_size, args.crop, args.data_dir)
     require(len(images) >= args.batch_size, f"{len(images)} images are fewer than --batch-size")
     some = images[:: math.ceil(len(images) / 100)]
     blank = (np.ptp(some, axis=(1, 2)).max(1) <= 4) | (some.max((1, 2, 3)) < 16)
@@ -1514,10 +1533,13 @@ def parse_args(argv: Sequence[str]) -> Args:
     settings = saved_settings(saved)
     if "dataset" in typed and typed["dataset"] != settings.get("dataset"):
         typed["dataset"] = portable(unambiguous(parsed.dataset))
-    dataset = (vars(parsed) | settings | typed)["dataset"]
-    if "step" not in saved and dataset != settings.get("dataset"):
-        for name in ("augment", "crop", "flip") if dataset in PRESETS else ("augment",):
-            settings.pop(name, None)  # the other run chose it for other pictures
+    unused = typed.keys() & unused_flags(Args(**settings | typed), saved)
+    used = {name: value for name, value in typed.items() if name not in unused}
+
+    dataset = Args(**settings | used).dataset
+    if not is_continued(saved) and dataset != settings.get("dataset"):
+        outdated = ["augment", "crop", "flip"] if dataset in PRESETS else ["augment"]
+        settings = {name: value for name, value in settings.items() if name not in outdated}
     preset = PRESETS.get(dataset, {})
     if dataset == "digits" and parsed.recipe == "steady" and not saved:
         preset = preset | DEMO
@@ -1526,10 +1548,11 @@ def parse_args(argv: Sequence[str]) -> Args:
     defaults = Args(**tidied(preset) | settings)
     tyro.cli(Args, args=argv, default=defaults)  # --help has waited until the defaults are known
 
-    for name in sorted(typed.keys() & unused_flags(replace(defaults, **typed), saved)):
-        if typed.pop(name) != getattr(defaults, name):
+    for name in sorted(unused):
+        if typed[name] != getattr(defaults, name):
             warn(f"{flag(name)} has no effect in this command")
-    return replace(defaults, **typed)
+    used.pop("quick", None)  # its settings are in the defaults
+    return replace(defaults, **used)
 
 
 def unused_flags(args: Args, saved: dict[str, Any]) -> set[str]:
@@ -1539,12 +1562,14 @@ def unused_flags(args: Args, saved: dict[str, Any]) -> set[str]:
         used |= {"crop", "data_dir"} if args.invert else set()
         return vars(args).keys() - used
     unused = set(GAN_ONLY) if saved and steps_done(saved) == args.steps else set()
-    if "step" in saved:
+    if is_continued(saved):
         unused.add("init_from")
     if saved or "width" in PRESETS.get(args.dataset, {}):
         unused.add("quick")
     if args.batch_size == WORLD_SIZE:  # one image has no spread
         unused.add("spread")
+    if args.r_lr is None:  # R then learns at --lr
+        unused.discard("lr")
     return unused
 
 
@@ -1585,9 +1610,10 @@ def plain_errors() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    with plain_errors():
+    with plain_errors(), suppress(Stopped):
         if WORLD_SIZE > 1:  # a machine may wait long for another to decode its images
-            backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+            has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
+            backend = "cpu:gloo,cuda:nccl" if has_nccl else "gloo"
             dist.init_process_group(backend, timeout=timedelta(days=1))
         args = parse_args(sys.argv[1:] if argv is None else argv)
         if args.sample is None and args.invert is None:

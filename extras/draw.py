@@ -69,7 +69,7 @@ class Run:
         same_prior = saved.get("prior") in (None, glis.prior_fingerprint(self.prior))
         require(same_prior, f"{path} has another noise prior; add --script {trainer}")
         if not options.script and trainer not in (f"{variant}.py", "glis_aided.py"):
-            glis.warn(f"{trainer} trained {path}; if it draws in its own way, add --script")
+            glis.warn(f"{trainer} trained {path}; if its G differs, add --script {trainer}")
         try:
             device = glis.pick_device(options.device)
             self.sampler = script["load_sampler"](path, device, options.push)

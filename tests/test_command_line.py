@@ -67,7 +67,7 @@ def test_the_demo_has_the_settings_that_were_measured():
         (glis, "--n-lis 0 --lambda-r 0.5", "--lambda-r"),
         (glis, "--dataset tiny.npy --batch-size 1 --spread", "--spread"),
         (r_iterative, "--n-iterations 0 --lambda-r 0.5", "--lambda-r"),
-        (r_separate, "--run-dir run --r-steps 5 --lr 0.5", "--lr"),
+        (r_separate, "--run-dir run --r-steps 5 --lr 0.5 --r-lr 0.1", "--lr"),
         (r_separate, "--run-dir run --steps 6 --lr 0.5", ""),
         (r_separate, "--run-dir run --invert tiny.npy --crop 8 --seed 2", "--seed"),
     ],

@@ -17,7 +17,7 @@ WITH_R = "VARIANT SMALL QUICK Run.sampler load_averaged stage_noise render"
 OWN = {  # where each differs from glis.py
     "r_iterative": f"{EVERY_TRAINER} {WITH_R} train_step parse_args",
     "r_separate": f"""{EVERY_TRAINER} {WITH_R} DEMO GAN_ONLY Run.__init__ Run.is_due
-        Run.write_curves saved_settings steps_done main""",
+        Run.write_curves Run.require_finite saved_settings steps_done main""",
     "extras/glis_aided": f"""{EVERY_TRAINER} train_step Draw.augment VARIANT SCRIPT Run.__init__
         Run.begin Run.record Run.write_curves saved_settings PRESETS GAN_ONLY tidied
         check_and_load parse_args""",

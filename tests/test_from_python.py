@@ -1,11 +1,13 @@
 """train(args, images), in every trainer."""
 
+import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import Z, assert_same_state, checkpoint, refusal, train
+from helpers import Z, assert_same_state, at_step, checkpoint, refusal, save_pictures, train
 
 import eval_inception
 import glis
@@ -60,3 +62,20 @@ def test_settings_are_checked_as_on_the_command_line(settings):
     with pytest.raises(glis.UserError):
         glis.train(tiny_args(glis, **settings), np.load("tiny.npy"))
     assert not Path("run").exists()
+
+
+def test_ctrl_c_saves_and_then_reaches_the_caller(monkeypatch):
+    at_step(glis, monkeypatch, 2, lambda: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(KeyboardInterrupt):
+        glis.train(tiny_args(glis), np.load("tiny.npy"))
+    assert checkpoint()["step"] == 2
+
+
+def test_load_images_reads_names_as_the_command_line_does():
+    save_pictures("cats", np.load("tiny.npy"))
+    shutil.copytree("cats", "data/flowers")
+    with pytest.raises(glis.UserError, match="preset:cats"):
+        glis.load_images("cats", (8, 8))
+    for data_dir in "data", Path("data").resolve():
+        glis.load_images("preset:flowers", (8, 8), data_dir=data_dir)
+    assert len(list(Path("data").glob("*.rgb"))) == 1

@@ -35,6 +35,7 @@ def test_every_preset_has_its_settings(script):
         found = vars(args) | {"r_lr": getattr(args, "r_lr", None) or args.lr}
         found["image_size"] = list((args.image_size * 2)[:2])
         expected = RELEASED["defaults"][script.VARIANT] | {"image_size": [80, 80]} | changes
+        del expected["quick"]  # its settings count, not the flag itself
         if flags.split()[1] in ("cifar10", "flowers", "cats", "churches"):
             expected.pop("r_lr", None)  # it follows the rate, which these lower
         assert {name: found[name] for name in expected} == expected, flags

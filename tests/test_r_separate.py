@@ -79,7 +79,7 @@ def test_inversion_recovers_images_that_g_made(monkeypatch):
     assert "nowhere" in refusal(r_separate, "--run-dir", "run", "--invert", "nowhere")
 
 
-@pytest.mark.parametrize("flags, rate", [("", 0.01), ("--r-lr 0.5", 0.5)])
+@pytest.mark.parametrize("flags, rate", [("", 0.01), ("--r-lr 0.5", 0.5), ("--lr 0.2", 0.2)])
 def test_the_reverser_learns_at_the_runs_rate_unless_another_is_typed(flags, rate):
     train(glis, run_dir="gan")
     r_separate.main(f"--init-from gan --steps 0 --r-steps 1 --run-dir run {flags}".split())

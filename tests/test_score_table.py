@@ -364,3 +364,12 @@ def test_a_sweep_names_its_settings_and_averages_its_seeds(capsys):
     assert mean["fid_std"] == pytest.approx(abs(a["fid"] - b["fid"]) / 2**0.5)
     out = capsys.readouterr().out
     assert re.search(r"lambda_r +seed +step", out) and re.search(r"mean of 2 seeds.* \+- ", out)
+
+
+def test_runs_from_different_starts_are_not_averaged_together():
+    train(glis, run_dir="parent")
+    for seed in 1, 2:
+        train(glis, "--seed", seed, run_dir=f"runs/fresh_{seed}")
+        train(glis, "--seed", seed, "--init-from", "parent", run_dir=f"runs/child_{seed}")
+    means = score("runs/*", "--n-samples", 10, "--last-stage")["means"]
+    assert [bool(mean["settings"]["init_from"]) for mean in means] == [True, False]

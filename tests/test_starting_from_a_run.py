@@ -68,3 +68,9 @@ def test_a_d_that_does_not_fit_starts_anew(capsys):
     assert "the discriminator starts anew" in capsys.readouterr().err
     torch.testing.assert_close(checkpoint()["generator_ema"], parent["generator_ema"])
     assert "losses/reverser" in curves("run") and "charts/d_opinion_after" not in curves("run")
+
+
+def test_a_dataset_that_is_not_learnt_changes_no_setting(script):
+    train(glis)
+    flags = "--init-from run --steps 0".split()
+    assert script.parse_args([*flags, "--dataset", "celeba"]) == script.parse_args(flags)

@@ -6,7 +6,7 @@ python -m benchmarks.speed.gpu --device cpu --small  # tries the command itself
 
 import signal
 from collections.abc import Callable
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -42,7 +42,7 @@ class Args:
 def train(script: Any, size: int, on_update: Callable, **settings: Any) -> Any:
     """Train quietly, and call on_update(optimizer) before each update."""
     with register_optimizer_step_pre_hook(lambda optimizer, *_: on_update(optimizer)):
-        with redirect_stdout(None):
+        with redirect_stdout(None), suppress(script.Stopped):
             return script.train(script.Args(keep=0, **settings), random_images(size))
 
 
