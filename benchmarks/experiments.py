@@ -220,6 +220,7 @@ EXPERIMENTS["digits_real"] = Experiment("real", "digits", "--image-size 32", 0)
 
 PUSHES, TRUNCATIONS = dial("push", 1.5, 2, 3), dial("truncation", 0.7, 0.85, 1.15, 1.3)
 CONTROL = dial("length_of_push", 3)
+LONGEST = dial("truncation", 1.5)  # the DCGAN still gains at 1.3
 SKIPS, UNSEEN = "--d-skips 0.25 --g-skips 0.85", "--d-skips 0 --g-skips 0.5"
 DIGITS_RIVAL = "--image-size 32 --z-dim 32 --width 16 --no-flip"
 trial = Experiment(DCGAN, "digits", f"{DIGITS_RIVAL} --lr RATE --seed 0", 2800)
@@ -229,7 +230,7 @@ for s in 4, 5, 6:
     dials = PUSHES + CONTROL + TRUNCATIONS[-1:]
     EXPERIMENTS[f"push_lis1_seed{s}"] = replace(lis1, dials=dials, counted=TRUNCATIONS[:-1])
     EXPERIMENTS[f"push_plain_seed{s}"] = on_faces("plain", s)
-    EXPERIMENTS[f"push_dcgan_seed{s}"] = on_faces("dcgan", s, dials=TRUNCATIONS)
+    EXPERIMENTS[f"push_dcgan_seed{s}"] = on_faces("dcgan", s, dials=TRUNCATIONS + LONGEST)
     skipping = replace(lis1, script=SKIPPING, flags=f"{SKIPS} {lis1.flags}", dials=PUSHES[1:])
     EXPERIMENTS[f"push_skips_seed{s}"] = skipping
     EXPERIMENTS[f"push_unseen_seed{s}"] = replace(

@@ -11,6 +11,7 @@ from benchmarks.experiments import (
     DCGAN_RATES,
     FULL_SIZE,
     HALFWAY,
+    LONGEST,
     PUSHES,
     QUICK_STEPS,
     SHORT,
@@ -102,9 +103,10 @@ table(
     BROKEN | DISTANCES,
     Row(NAMES["plain"], "push_plain"),
     Row(NAMES["lis1"], "push_lis1"),
+    Row("That with its noise times 1.3", "push_lis1", dial={"truncation": 1.3}),
     Row("G-LIS with other chances and a push of 3", "push_skips", dial={"push": 3}),
     Row("A tuned DCGAN", "push_dcgan"),
-    Row("That with its noise times 1.15", "push_dcgan", dial={"truncation": 1.15}),
+    Row("That with its noise times 1.3", "push_dcgan", dial={"truncation": 1.3}),
 )
 table(
     "faces",
@@ -123,13 +125,13 @@ table(
     *turned(NAMES["separate"], "push_separate", PUSHES[:2]),
     *turned(NAMES["iterative"], "push_iterative", PUSHES[:2]),
 )
-table("push_digits", DIGITS | VARIETY, *turned(NAMES["lis1"], "push_digits", PUSHES + CONTROL))
+table("push_digits", DIGITS | VARIETY, *turned(NAMES["lis1"], "push_digits", PUSHES + CONTROL + TRUNCATIONS[:1]))
 table("push_cats", DISTANCES | VARIETY, *turned("Aided", "push_cats", PUSHES + CONTROL))
 table(
     "skips",
     BROKEN | DISTANCES | VARIETY,
     *turned("G skips 0.85, D skips 0.25", "push_skips", PUSHES[1:]),
-    *turned(NAMES["dcgan"], "push_dcgan", TRUNCATIONS),
+    *turned(NAMES["dcgan"], "push_dcgan", TRUNCATIONS + LONGEST),
     Row("**G skips 0.5, D never skips**", "push_unseen"),
     Row("**Plain GAN**", "push_plain"),
 )
