@@ -36,7 +36,7 @@ def test_a_record_of_another_experiment_is_refused(monkeypatch):
 
 def test_every_experiment_has_a_record_that_a_table_a_picture_or_a_search_uses():
     rows = [row for _, rows in tables.TABLES.values() for row in rows]
-    used = {row.experiment for row in rows} | {"push_digits_dcgan"}  # the last is in the plot
+    used = {row.experiment for row in rows}
     used |= {name for _, trials in SEARCHES.values() for name in trials.values()}
     assert RECORDS.keys() == EXPERIMENTS.keys()
     assert [name for name in RECORDS if not {name, name.split("_seed")[0]} & used] == []

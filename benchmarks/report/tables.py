@@ -126,6 +126,7 @@ table(
     *turned(NAMES["iterative"], "push_iterative", PUSHES[:2]),
 )
 table("push_digits", DIGITS | VARIETY, *turned(NAMES["lis1"], "push_digits", PUSHES + CONTROL + TRUNCATIONS[:1]))
+table("push_digits", DIGITS | VARIETY, Row("**DCGAN**", "push_digits_dcgan"))
 table("push_cats", DISTANCES | VARIETY, *turned("Aided", "push_cats", PUSHES + CONTROL))
 table(
     "skips",
