@@ -253,7 +253,7 @@ EXPERIMENTS["push80_skips"] = Experiment(SKIPPING, "faces", f"{SKIPS} {flags}", 
 
 # ---- The manual's sweep. Its runs with the paper's 0.9 are those of push_lis1. ----
 
-for weight in 0, 3, 10:
+for weight in 0, 10:
     for s in 4, 5:
         lis1 = on_faces("lis1", s)
         EXPERIMENTS[f"sweep_{weight}_seed{s}"] = replace(

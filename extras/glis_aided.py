@@ -719,7 +719,7 @@ class Run:
 
 def signs_of_trouble(losses: dict[str, float]) -> dict[str, float]:
     """The signs of a dying GAN that show now, each with the steps that it must last to count."""
-    signs = {}  # D's loss is no sign here: a healthy G keeps it near chance
+    signs: dict[str, float] = {}  # D's loss is no sign: a healthy G keeps it near chance
     if losses.get("similarity", 0) > 0.99:  # as if all noise had moved to one point
         signs["the similarity suggests a collapse; go back with a higher --lambda-r"] = 100
     return signs

@@ -125,7 +125,11 @@ table(
     *turned(NAMES["separate"], "push_separate", PUSHES[:2]),
     *turned(NAMES["iterative"], "push_iterative", PUSHES[:2]),
 )
-table("push_digits", DIGITS | VARIETY, *turned(NAMES["lis1"], "push_digits", PUSHES + CONTROL + TRUNCATIONS[:1]))
+table(
+    "push_digits",
+    DIGITS | VARIETY,
+    *turned(NAMES["lis1"], "push_digits", PUSHES + CONTROL + TRUNCATIONS[:1]),
+)
 table("push_digits", DIGITS | VARIETY, Row("**DCGAN**", "push_digits_dcgan"))
 table("push_cats", DISTANCES | VARIETY, *turned("Aided", "push_cats", PUSHES + CONTROL))
 table(
@@ -145,10 +149,9 @@ table(
 table(
     "sweep",
     BROKEN | DISTANCES | VARIETY,
-    Row("0", "sweep_0"),
-    Row("0.9", "push_lis1", seeds="[45]"),
-    Row("3", "sweep_3"),
-    Row("10", "sweep_10"),
+    Row("`--lambda-r 0`", "sweep_0"),
+    Row("`--lambda-r 0.9`", "push_lis1", seeds="[45]"),
+    Row("`--lambda-r 10`", "sweep_10"),
 )
 table(
     "paper",
