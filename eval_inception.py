@@ -43,12 +43,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from errno import ENOENT
 from functools import partial
 from itertools import pairwise
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, BinaryIO
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -505,7 +505,7 @@ def log_scores(run: Run, rows: list[dict[str, Any]], network: str, comparable: s
             for metric in row.keys() & METRICS:
                 points[row["step"], f"{group}/{metric}_{row['stage']}"] = row[metric]
     # TensorBoard hides a point behind a later-written one of an earlier step, so write all anew.
-    with SummaryWriter(folder, purge_step=0) as writer:
+    with open_curves(folder, purge_step=0) as writer:
         for step, tag in sorted(points):
             writer.add_scalar(tag, points[step, tag], step)
     for path in earlier:
@@ -1314,7 +1314,8 @@ def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int 
         try:
             return prepare(pictures[name](), size, crop)
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            disk_failed = getattr(error, "errno", None) not in (None, ENOENT)  # not a broken link
+            broken_link = isinstance(error, FileNotFoundError)
+            disk_failed = getattr(error, "errno", None) and not broken_link
             if disk_failed or isinstance(error, MemoryError):
                 raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
             return error
@@ -1430,6 +1431,12 @@ def vacate(path: Path) -> Path:
         os.renames(path, aside)
         say(f"The earlier {path.name} is now {aside}")
     return path
+
+
+def open_curves(folder: Path, purge_step: int | None = None) -> SummaryWriter:
+    """TensorBoard would name its file after the computer, which is often named after its user."""
+    with patch("socket.gethostname", return_value="host"):
+        return SummaryWriter(folder, purge_step=purge_step)
 
 
 def now() -> str:

@@ -12,7 +12,7 @@
 Section 2.3 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces" (1707.00768).
 
     python glis.py                                  # digits, offline, a few minutes on a CPU
-    python glis.py --n-lis 3 --dataset celeba       # the paper's experiment
+    python glis.py --n-lis 3 --dataset celeba       # the paper's data and networks
     python glis.py --dataset FOLDER --quick         # your own pictures
     python glis.py --run-dir runs/NAME --sample 64  # single images and the paper's figures
 
@@ -43,12 +43,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from errno import ENOENT
 from functools import partial
 from itertools import pairwise
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -68,7 +68,7 @@ class Args:
     """Train G-LIS, or sample from a run. A preset or a saved run changes the defaults."""
 
     n_lis: int = 3  # LIS modules; 0 is the baseline GAN
-    lambda_r: float = 0.9  # the constraint weighs lambda_r on module 1, lambda_r^2 on module 2, ...
+    lambda_r: float = 0.9  # the constraint on module m has the weight lambda_r^m
     steps: int = 300_000  # raise it to extend a finished run
 
     dataset: str = "digits"  # a folder, archive or array file, or a preset such as celeba
@@ -76,19 +76,19 @@ class Args:
     image_size: tuple[int, ...] = (80,)  # height and, if it differs, width
     crop: int | None = None  # side of the centre crop; None is the largest that fits
     flip: bool = True  # mirror real images at random (our addition)
-    augment: Literal["auto", "on", "off"] = "auto"  # auto is on for under 10,000 of your own images
+    augment: Literal["auto", "on", "off"] = "auto"  # perturb D's inputs; auto is on for small sets
 
     z_dim: int = 256  # components of a noise vector
     width: int = 64  # filters in D's first layer and before G's last
-    spread: bool = False  # D also sees how much a batch varies
-    recipe: Literal["steady", "paper"] = "steady"  # steady: G gets lr / 2, and D sees [-1, 1]
+    spread: bool = False  # D also sees how much a batch varies (minibatch standard deviation)
+    recipe: Literal["steady", "paper"] = "steady"  # steady halves G's lr and centres D's pixels
     quick: bool = False  # defaults for a first look: small networks at 64 px
 
     batch_size: int = 32  # over all processes together
-    lr: float = 5e-5  # the paper gives both 5e-4 and 5e-5 for one run; we take the lower
+    lr: float = 5e-5  # as in the paper's appendix; the 5e-4 of its text is probably a misprint
     lr_drop_step: int = 100_000  # the rate drops after this step
     lr_drop_factor: float = 0.2  # the drop multiplies the rate by this
-    ema: float = 0.999  # decay of the weight average that makes all pictures (our addition)
+    ema: float = 0.999  # decay of the averaged weights, which draw all samples (our addition)
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
@@ -146,7 +146,7 @@ class Generator(nn.Module):
 def random_depth(n_lis: int, draw: Draw) -> int:
     """How many modules a batch runs through. It varies, so that the decoder learns every stage."""
     for depth in range(n_lis):
-        if draw.coin(0.5 ** (n_lis - depth)):  # of three: stop with 1/8, else 1/4, else 1/2
+        if draw.coin(0.5 ** (n_lis - depth)):  # the chance to stop here doubles, up to 1/2
             return depth
     return n_lis
 
@@ -515,7 +515,7 @@ class Run:
         elif self.name_changes() and self.args.keep:
             self.keep((self.folder / "checkpoint.pt").read_bytes(), self.saved["step"])
             say(f"Its state before that is kept in {self.folder / 'checkpoints'}")
-        self.writer = SummaryWriter(self.folder, purge_step=self.step + 1)
+        self.writer = open_curves(self.folder, purge_step=self.step + 1)
         self.writer.add_text("settings", f"    {settings}", self.step)  # indented, so no Markdown
         if len(self.data):
             picks = np.random.default_rng(0).permutation(len(self.data))
@@ -856,7 +856,7 @@ def sample(args: Args, count: int) -> None:
             progress.show(number + 1)
     write_figures(sampler, run_dir)
     batches = [torch.stack(sampler.move(z)) for z in sampler.noise(range(1024)).split(64)]
-    with SummaryWriter(run_dir) as writer, redirect_stdout(None):  # it remarks on a second --sample
+    with open_curves(run_dir) as writer, redirect_stdout(None):  # it remarks on a second --sample
         for m, vectors in enumerate(torch.cat(batches, dim=1)):
             writer.add_embedding(vectors, global_step=checkpoint["step"], tag=f"noise_stage_{m}")
             for k, component in enumerate(vectors.T[:6]):
@@ -1109,7 +1109,8 @@ def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int 
         try:
             return prepare(pictures[name](), size, crop)
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            disk_failed = getattr(error, "errno", None) not in (None, ENOENT)  # not a broken link
+            broken_link = isinstance(error, FileNotFoundError)
+            disk_failed = getattr(error, "errno", None) and not broken_link
             if disk_failed or isinstance(error, MemoryError):
                 raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
             return error
@@ -1260,6 +1261,12 @@ def vacate(path: Path) -> Path:
         os.renames(path, aside)
         say(f"The earlier {path.name} is now {aside}")
     return path
+
+
+def open_curves(folder: Path, purge_step: int | None = None) -> SummaryWriter:
+    """TensorBoard would name its file after the computer, which is often named after its user."""
+    with patch("socket.gethostname", return_value="host"):
+        return SummaryWriter(folder, purge_step=purge_step)
 
 
 def now() -> str:

@@ -14,7 +14,7 @@ image as the nearest ordinary one, and G draws that instead.
 Section 2.1 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces" (1707.00768).
 
     python r_separate.py                                      # digits, offline, a few minutes
-    python r_separate.py --dataset celeba                     # the paper's experiment
+    python r_separate.py --dataset celeba                     # the paper's data and networks
     python r_separate.py --run-dir runs/NAME --invert photos  # the noise vectors of your pictures
 
 The method comes first. Then: an ordinary GAN, the run, sampling, data, devices, the command line.
@@ -44,12 +44,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from errno import ENOENT
 from functools import partial
 from itertools import pairwise
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -80,19 +80,19 @@ class Args:
     image_size: tuple[int, ...] = (80,)  # height and, if it differs, width
     crop: int | None = None  # side of the centre crop; None is the largest that fits
     flip: bool = True  # mirror real images at random (our addition)
-    augment: Literal["auto", "on", "off"] = "auto"  # auto is on for under 10,000 of your own images
+    augment: Literal["auto", "on", "off"] = "auto"  # perturb D's inputs; auto is on for small sets
 
     z_dim: int = 256  # components of a noise vector
     width: int = 64  # filters in D's first layer and before G's last
-    spread: bool = False  # D also sees how much a batch varies
-    recipe: Literal["steady", "paper"] = "steady"  # steady: G gets lr / 2, and D sees [-1, 1]
+    spread: bool = False  # D also sees how much a batch varies (minibatch standard deviation)
+    recipe: Literal["steady", "paper"] = "steady"  # steady halves G's lr and centres D's pixels
     quick: bool = False  # defaults for a first look: small networks at 64 px
 
     batch_size: int = 32  # over all processes together
-    lr: float = 5e-5  # the paper gives both 5e-4 and 5e-5 for one run; we take the lower
+    lr: float = 5e-5  # as in the paper's appendix; the 5e-4 of its text is probably a misprint
     lr_drop_step: int = 100_000  # the rate drops after this step
     lr_drop_factor: float = 0.2  # the drop multiplies the rate by this
-    ema: float = 0.999  # decay of the weight average that makes all pictures (our addition)
+    ema: float = 0.999  # decay of the averaged weights, which draw all samples (our addition)
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
@@ -562,7 +562,7 @@ class Run:
         elif self.name_changes() and self.args.keep:
             self.keep((self.folder / "checkpoint.pt").read_bytes(), self.saved["step"])
             say(f"Its state before that is kept in {self.folder / 'checkpoints'}")
-        self.writer = SummaryWriter(self.folder, purge_step=self.step + 1)
+        self.writer = open_curves(self.folder, purge_step=self.step + 1)
         self.writer.add_text("settings", f"    {settings}", self.step)  # indented, so no Markdown
         if len(self.data):
             picks = np.random.default_rng(0).permutation(len(self.data))
@@ -923,7 +923,7 @@ def sample(args: Args, count: int) -> None:
             progress.show(number + 1)
     write_figures(sampler, run_dir)
     batches = [torch.stack(sampler.move(z)) for z in sampler.noise(range(1024)).split(64)]
-    with SummaryWriter(run_dir) as writer, redirect_stdout(None):  # it remarks on a second --sample
+    with open_curves(run_dir) as writer, redirect_stdout(None):  # it remarks on a second --sample
         for m, vectors in enumerate(torch.cat(batches, dim=1)):
             writer.add_embedding(vectors, global_step=checkpoint["step"], tag=f"noise_stage_{m}")
             for k, component in enumerate(vectors.T[:6]):
@@ -1233,7 +1233,8 @@ def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int 
         try:
             return prepare(pictures[name](), size, crop)
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            disk_failed = getattr(error, "errno", None) not in (None, ENOENT)  # not a broken link
+            broken_link = isinstance(error, FileNotFoundError)
+            disk_failed = getattr(error, "errno", None) and not broken_link
             if disk_failed or isinstance(error, MemoryError):
                 raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
             return error
@@ -1384,6 +1385,12 @@ def vacate(path: Path) -> Path:
         os.renames(path, aside)
         say(f"The earlier {path.name} is now {aside}")
     return path
+
+
+def open_curves(folder: Path, purge_step: int | None = None) -> SummaryWriter:
+    """TensorBoard would name its file after the computer, which is often named after its user."""
+    with patch("socket.gethostname", return_value="host"):
+        return SummaryWriter(folder, purge_step=purge_step)
 
 
 def now() -> str:

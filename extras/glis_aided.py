@@ -46,12 +46,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from errno import ENOENT
 from functools import partial
 from itertools import pairwise
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -74,7 +74,7 @@ class Args:
     aid_weight: float = 0.25  # of the heads in G's loss; more is sharper and less varied
     aid_after: int = 1200  # steps in which D trains G alone
     n_lis: int = 1  # LIS modules
-    lambda_r: float = 0.9  # the constraint weighs lambda_r on module 1, lambda_r^2 on module 2, ...
+    lambda_r: float = 0.9  # the constraint on module m has the weight lambda_r^m
     steps: int = 2800  # raise it to extend a finished run
     backbone_checksum: tyro.conf.Suppress[str] = ""  # no flag: it recognises a moved backbone
 
@@ -88,7 +88,7 @@ class Args:
     width: int = 32  # filters in D's first layer and before G's last
     batch_size: int = 16  # over all processes together
     lr: float = 1e-3  # of D and the heads; G gets half
-    ema: float = 0.999  # decay of the weight average that makes all pictures
+    ema: float = 0.999  # decay of the averaged weights, which draw all samples
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
@@ -145,7 +145,7 @@ class Generator(nn.Module):
 def random_depth(n_lis: int, draw: Draw) -> int:
     """How many modules a batch runs through. It varies, so that the decoder learns every stage."""
     for depth in range(n_lis):
-        if draw.coin(0.5 ** (n_lis - depth)):  # of three: stop with 1/8, else 1/4, else 1/2
+        if draw.coin(0.5 ** (n_lis - depth)):  # the chance to stop here doubles, up to 1/2
             return depth
     return n_lis
 
@@ -601,7 +601,7 @@ class Run:
         elif self.name_changes() and self.args.keep:
             self.keep((self.folder / "checkpoint.pt").read_bytes(), self.saved["step"])
             say(f"Its state before that is kept in {self.folder / 'checkpoints'}")
-        self.writer = SummaryWriter(self.folder, purge_step=self.step + 1)
+        self.writer = open_curves(self.folder, purge_step=self.step + 1)
         self.writer.add_text("settings", f"    {settings}", self.step)  # indented, so no Markdown
         if len(self.data):
             picks = np.random.default_rng(0).permutation(len(self.data))
@@ -934,7 +934,7 @@ def sample(args: Args, count: int) -> None:
             progress.show(number + 1)
     write_figures(sampler, run_dir)
     batches = [torch.stack(sampler.move(z)) for z in sampler.noise(range(1024)).split(64)]
-    with SummaryWriter(run_dir) as writer, redirect_stdout(None):  # it remarks on a second --sample
+    with open_curves(run_dir) as writer, redirect_stdout(None):  # it remarks on a second --sample
         for m, vectors in enumerate(torch.cat(batches, dim=1)):
             writer.add_embedding(vectors, global_step=checkpoint["step"], tag=f"noise_stage_{m}")
             for k, component in enumerate(vectors.T[:6]):
@@ -1187,7 +1187,8 @@ def write_cache(cache: Path, pictures: Pictures, size: Sequence[int], crop: int 
         try:
             return prepare(pictures[name](), size, crop)
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            disk_failed = getattr(error, "errno", None) not in (None, ENOENT)  # not a broken link
+            broken_link = isinstance(error, FileNotFoundError)
+            disk_failed = getattr(error, "errno", None) and not broken_link
             if disk_failed or isinstance(error, MemoryError):
                 raise UserError(f"the machine failed to read {name!r}: {error!r}") from error
             return error
@@ -1338,6 +1339,12 @@ def vacate(path: Path) -> Path:
         os.renames(path, aside)
         say(f"The earlier {path.name} is now {aside}")
     return path
+
+
+def open_curves(folder: Path, purge_step: int | None = None) -> SummaryWriter:
+    """TensorBoard would name its file after the computer, which is often named after its user."""
+    with patch("socket.gethostname", return_value="host"):
+        return SummaryWriter(folder, purge_step=purge_step)
 
 
 def now() -> str:

@@ -18,8 +18,9 @@ def move_in(name, monkeypatch):
 
 
 @pytest.mark.parametrize("home", ["alice", "link"])
-def test_no_file_names_the_home_folder(script, home, monkeypatch):
+def test_no_file_names_the_home_folder_or_the_computer(script, home, monkeypatch):
     monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
+    monkeypatch.setattr("socket.gethostname", lambda: "alices-laptop")
     os.mkdir("alice")
     os.symlink("alice", "link")
     shutil.move("tiny.npy", "alice")
@@ -31,6 +32,7 @@ def test_no_file_names_the_home_folder(script, home, monkeypatch):
     eval_inception.main([first, second, os.path.abspath("tiny.npy"), "--n-samples", "10"])
     assert checkpoint(second)["args"]["dataset"] == "~/tiny.npy"
     assert [path for path, content in files(".").items() if b"alice" in content] == []
+    assert list(Path().rglob("*alice*")) == []
 
 
 def test_a_run_moves_to_another_users_home(monkeypatch, capsys):
