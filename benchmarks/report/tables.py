@@ -44,7 +44,7 @@ class Row:
 
 def turned(label: str, experiment: str, dials: tuple[Dial, ...]) -> list[Row]:
     """An experiment's row, and one for each setting of a dial."""
-    words = dict(push="Push {}", truncation="Noise times {}", length_of_push="As long as push {}")
+    words = dict(push="Push {}", truncation="Noise times {}", length_of_push="Control for push {}")
     rows = [Row(f"**{label}**", experiment)]
     for dial in dials:
         ((name, value),) = dial.items()
@@ -113,7 +113,7 @@ table(
     BROKEN | DISTANCES,
     *[Row(label, f"faces_{model}") for model, label in NAMES.items()],
     Row("Plain GAN, noise times 0.7", "faces_plain", dial={"truncation": 0.7}),
-    *[Row(f"Three times as long: {NAMES[m]}", f"longer_{m}") for m in ("plain", "lis1", "dcgan")],
+    *[Row(f"Three times the steps: {NAMES[m]}", f"longer_{m}") for m in ("plain", "lis1", "dcgan")],
     Row("80 px, 10,000 steps: one module", "faces80_lis1_halved"),
     Row("80 px, 10,000 steps: with `--spread`", "faces80_lis1_spread"),
 )
@@ -121,7 +121,7 @@ table(
     "push",
     BROKEN | DISTANCES | VARIETY,
     *turned(NAMES["lis1"], "push_lis1", PUSHES + CONTROL + TRUNCATIONS[-1:]),
-    *turned("Three times as long", "push_longer", PUSHES[:2]),
+    *turned("Three times the steps", "push_longer", PUSHES[:2]),
     *turned(NAMES["separate"], "push_separate", PUSHES[:2]),
     *turned(NAMES["iterative"], "push_iterative", PUSHES[:2]),
 )
