@@ -291,9 +291,8 @@ class Scorer:
         picks = pick(len(images), count)
         self.n_real = len(picks)
         self.real = self.real_features(images, picks)
-        self.frechet_distance = self.frechet_distance or frechet_distance_to(
-            *fit_gaussian(self.real)
-        )
+        if self.frechet_distance is None:  # published statistics may have set it
+            self.frechet_distance = frechet_distance_to(*fit_gaussian(self.real))
         rows = {hash(images[index].tobytes()): row for row, index in enumerate(picks)}
         require(len(rows) > 1, "the real images are all the same")
         self.distinct, self.k = self.real[list(rows.values())], min(K, len(rows) - 1)

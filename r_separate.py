@@ -534,9 +534,8 @@ class Run:
         gan = {name: part for name, part in parts.items() if not name.startswith("reverser")}
         if is_continued(self.saved) and steps_done(self.saved) == args.steps:
             restore(parts, self.saved)
-        elif is_continued(
-            self.saved
-        ):  # R fits only one G, so it starts anew when the GAN trains on
+        elif is_continued(self.saved):
+            # R fits only one G, so it starts anew when the GAN trains on.
             restore(gan, self.saved)
             self.step = steps_done(self.saved)
         elif self.saved:

@@ -84,9 +84,8 @@ def makes_the_host_wait(op, args, kwargs, from_gpu, to_gpu):
         return isinstance(args[0], OnGPU) != isinstance(args[1], OnGPU)
     if op is aten._to_copy.default and to_gpu and not from_gpu:
         return not (kwargs.get("non_blocking") and getattr(args[0], "pinned", False))
-    if (
-        op is aten.index.Tensor
-    ):  # a mask gives a result of unknown size, and indices from the CPU must be copied
+    if op is aten.index.Tensor:
+        # A mask gives a result of unknown size, and indices from the CPU must be copied.
         indices = [index for index in args[1] if index is not None]
         return any(index.dtype == torch.bool or not isinstance(index, OnGPU) for index in indices)
     needs_values = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(op.tags)
@@ -153,19 +152,15 @@ def gpu(name="cuda:0", bf16=True):
         (torch.accelerator, "current_accelerator", lambda *_, **__: None),
         (OnGPU, "device", torch.device(name)),
         (torch.Tensor, "pin_memory", pin_memory),
-        (
-            torch.__future__,
-            "_swap_module_params_on_conversion",
-            True,
-        ),  # so that Module.to can make shells
+        # With this, Module.to can make shells.
+        (torch.__future__, "_swap_module_params_on_conversion", True),
     ]
     with ExitStack() as stack:
         for replacement in replacements:
             stack.enter_context(patch.object(*replacement))
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))
-        _set_only_lift_cpu_tensors(
-            True
-        )  # torch.tensor(..., device=...) then copies where Rules sees it
+        # With this, torch.tensor(..., device=...) copies where Rules sees it.
+        _set_only_lift_cpu_tensors(True)
         stack.callback(_set_only_lift_cpu_tensors, False)
         _foreach_supported_types.append(OnGPU)  # so that optimisers take CUDA's foreach path
         stack.callback(_foreach_supported_types.remove, OnGPU)

@@ -218,9 +218,8 @@ def test_a_file_with_statistics_and_a_sample_gives_fid_from_the_statistics(monke
     )
     assert both == images | {"fid": alone["fid"]} and abs(alone["fid"] - images["fid"]) > 1
     assert capsys.readouterr().out.count("FID is against the `mu` and `sigma`") == 2
-    assert (
-        ev.read_statistics(ev.Args((), "both.npz", features="some/model")) is None
-    )  # it takes the images
+    # Another network takes the file's images instead.
+    assert ev.read_statistics(ev.Args((), "both.npz", features="some/model")) is None
 
 
 def noise_images(count, height, width=None):
