@@ -1,7 +1,7 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0"]
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3"]
 # ///
 """Turn the weights.pt of an earlier release's minimal scripts into a run.
 
@@ -29,7 +29,8 @@ import glis
 from glis import UserError, require
 
 # What the minimal scripts had by default. Without settings.json, the pictures are unknown.
-DEFAULTS = dict(dataset=glis.FROM_PYTHON, steps=2000, r_steps=1500, lr=1e-3, crop=0, flip=True)
+UNKNOWN = "from-python"
+DEFAULTS = dict(dataset=UNKNOWN, steps=2000, r_steps=1500, lr=1e-3, crop=0, flip=True)
 
 
 @dataclass
@@ -46,8 +47,9 @@ def read_sizes(G: dict[str, Tensor]) -> dict[str, Any]:
     project = [weight for weight in G.values() if weight.dim() == 2][-1]
     doublings = [weight for weight in G.values() if weight.dim() == 4]
     side = math.isqrt(len(project) // len(doublings[0])) * 2 ** len(doublings)
+    z_dim, width = project.shape[1], len(doublings[-1])
     n_lis = sum(name.endswith("shift.bias") for name in G)
-    return dict(image_size=(side,), z_dim=project.shape[1], width=len(doublings[-1]), n_lis=n_lis)
+    return dict(image_size=(side, side), z_dim=z_dim, width=width, n_lis=n_lis)
 
 
 def fitted(old: dict[str, Tensor], net: nn.Module) -> dict[str, Tensor]:
@@ -71,13 +73,13 @@ def convert(weights: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]
             step += settings["r_steps"]
     if settings["dataset"] == "digits":
         settings["flip"] = False
-    elif settings["dataset"] not in ("celeba", glis.FROM_PYTHON):  # any other name was a path
+    elif settings["dataset"] not in ("celeba", UNKNOWN):  # any other name was a path
         settings["dataset"] = Path(settings["dataset"]).expanduser().absolute()
 
     script = importlib.import_module(variant)
     known = {name: value for name, value in settings.items() if hasattr(script.Args, name)}
-    args = script.Args(**script.tidied(known))
-    checkpoint = dict(format=glis.FORMAT, variant=variant, step=step, args=vars(args))
+    args = script.Args(**known)
+    checkpoint = dict(format=glis.FORMAT, variant=variant, step=step, args=glis.stored(vars(args)))
     sizes = args.image_size, args.z_dim, args.width
     checkpoint["generator"] = fitted(G, script.Generator(*sizes, args.n_lis))
     checkpoint["generator_ema"] = checkpoint["generator"]
@@ -87,13 +89,13 @@ def convert(weights: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    with glis.plain_errors():
+    with glis.short_errors():
         args = tyro.cli(Args, args=argv)
         path, out = args.old_run.expanduser(), args.out.expanduser()
         if path.is_dir():
             path /= "weights.pt"
         require(path.is_file(), f"there is no {path}")
-        require(not glis.is_used(out), f"{out} holds a run already; name another --out")
+        require(not (out / "checkpoint.pt").exists(), f"{out} holds a run; name another --out")
         settings = DEFAULTS | {"n_iterations": args.n_iterations}
         try:
             if path.with_name("settings.json").exists():

@@ -1,6 +1,6 @@
 # /// script
 # requires-python = ">=3.11.4"
-# dependencies = ["torch>=2.9.1", "torchvision", "tyro>=1.0", "tensorboard>=2.21", "numpy"]
+# dependencies = ["torch>=2.9.1", "tyro>=1.0", "numpy", "pillow>=11.3"]
 # ///
 """The idea of G-LIS (Jung, arXiv:1707.00768) in two dimensions, where errors can be counted.
 
