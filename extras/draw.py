@@ -1,7 +1,7 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0"]
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3"]
 # ///
 """Put trained runs to use: number their pictures, pick some, vary one, walk, or compare.
 
@@ -10,32 +10,38 @@
     python extras/draw.py vary runs/NAME 17 --strength 0.3 --out vary.png  # relatives of one
     python extras/draw.py walk runs/NAME 3 17 42 --out walk.gif            # a loop through them
     python extras/draw.py compare runs/A runs/B --out compare.png          # a row for each run
+    python extras/draw.py noise runs/NAME                                  # histograms, projector
 
-Picture N is the picture N of the trainer's --sample.
+Picture N is the picture N of the trainer's --sample. The script that trained a run draws it.
 """
 
+import getpass
 import glob
+import importlib.util
+import io
 import math
+import os
 import re
-import runpy
 import sys
+import tarfile
+import time
+import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, BinaryIO
+from unittest.mock import patch
 
 import numpy as np
 import torch
 import tyro
-from PIL import Image, ImageDraw, ImageFont
+from numpy.typing import ArrayLike
+from PIL import Image, ImageDraw, ImageFont, ImageOps
 from torch import Tensor
 from tyro.conf import Positional
-
-ROOT = Path(__file__).resolve().parent.parent  # the trainers are in the folder above
-sys.path.append(str(ROOT))
-import glis  # noqa: E402
-from eval_inception import differing_settings  # noqa: E402
-from glis import UserError, require  # noqa: E402
 
 STILLS = (".png", ".jpg", ".jpeg", ".webp")
 MAX_COUNT = 100_000  # pictures in one command
@@ -43,46 +49,50 @@ MAX_PIXELS = 400_000_000  # in a sheet, GIF or WebP, which is built in memory
 
 
 @dataclass(kw_only=True)
-class Options:
-    out: Path  # the file to write; pick, vary and walk also take a folder
+class Opening:
     seed: int | None = None  # another seed gives other pictures; None is the run's own
+    push: float = 1.0  # multiplies each stage's move: z + push * (z' - z)
+    script: str | None = None  # the trainer that opens the run; None is the one that it names
+    device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
+
+
+@dataclass(kw_only=True)
+class Options(Opening):
+    out: Path  # the file to write; pick, vary and walk also take a folder
     stage: int | None = None  # 0 draws from the unmoved noise; None is the last stage
-    push: float = 1.0  # multiplies the stage's move: z + push * (z' - z)
     scale: int = 1  # enlarge this many times, which adds no detail
     grey: bool = False  # write one channel, for a model of grey pictures
-    script: Path | None = None  # an edited trainer, whose load_sampler then draws the pictures
-    device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
     force: bool = False  # replace files that exist
 
 
 class Run:
-    """A trained run, opened by the script of its variant."""
+    """A trained run, opened by the script that trained it."""
+
+    def __init__(self, path: str, options: Opening) -> None:
+        require(abs(options.push) <= 100, f"--push must be from -100 to 100, not {options.push}")
+        require((options.seed or 0) >= 0, f"--seed must be 0 or more, not {options.seed}")
+        self.trainer = import_trainer(path, options.script)
+        try:
+            device = self.trainer.pick_device(options.device)
+            self.sampler = self.trainer.load_sampler(path, device, options.push)
+        except self.trainer.UserError as error:
+            raise UserError(error) from error
+        saved = self.trainer.read_checkpoint(path)
+        self.settings = saved["args"] | {"script": saved["script"], "step": saved["step"]}
+        self.seed = saved["args"]["seed"] if options.seed is None else options.seed
+        self.sampler.args.seed = self.seed
+
+
+class Painter(Run):
+    """A run that draws one stage, at one scale."""
 
     def __init__(self, path: str, options: Options) -> None:
         require(1 <= options.scale <= 16, f"--scale must be from 1 to 16, not {options.scale}")
-        require(abs(options.push) <= 100, f"--push must be from -100 to 100, not {options.push}")
-        saved = glis.read_checkpoint(path)
-        variant, trainer = saved["variant"], saved["script"]
-        require(variant in ("glis", "r_separate", "r_iterative"), f"{path} is of {variant}")
-        script = runpy.run_path(str((options.script or ROOT / f"{variant}.py").expanduser()))
-        self.prior = script["noise_prior"]
-        same_prior = saved.get("prior") in (None, glis.prior_fingerprint(self.prior))
-        require(same_prior, f"{path} has another noise prior; add --script {trainer}")
-        if not options.script and trainer not in (f"{variant}.py", "glis_aided.py"):
-            glis.warn(f"{trainer} trained {path}; if its G differs, add --script {trainer}")
-        try:
-            device = glis.pick_device(options.device)
-            self.sampler = script["load_sampler"](path, device, options.push)
-        except (ValueError, TypeError) as error:  # each script has its own UserError
-            raise UserError(error) from error
-        self.options, self.settings = options, saved["args"] | {"script": trainer}
-        self.seed = saved["args"]["seed"] if options.seed is None else options.seed
-        require(self.seed >= 0, f"--seed must be 0 or more, not {self.seed}")
-        self.sampler.args.seed, self.step = self.seed, saved["step"]
+        super().__init__(path, options)
         last = len(self.sampler.move(self.sampler.noise([0]))) - 1
-        self.stage = last if options.stage is None else options.stage
+        self.options, self.stage = options, last if options.stage is None else options.stage
         require(0 <= self.stage <= last, f"this run has the stages 0 to {last}")
-        glis.say(f"Drawing stage {self.stage} of {path} at step {self.step}")
+        say(f"Drawing stage {self.stage} at step {self.settings['step']}")
 
     def require_room(self, count: int) -> None:
         pixels = count * math.prod(self.settings["image_size"]) * self.options.scale**2
@@ -90,15 +100,12 @@ class Run:
         require(pixels <= MAX_PIXELS, f"{pixels:,} pixels are too many for one file; {remedy}")
 
     def draw(self, z: Tensor, stage: int | None = None) -> Iterator[Image.Image]:
-        progress = glis.Progress("drawing", len(z))
-        for start in range(0, len(z), 32):
-            batch = z[start : start + 32]
+        for batch in progress(z.split(32), "drawing"):
             filled = torch.cat([batch, z.new_zeros(32 - len(batch), z.shape[1])])  # as in --sample
             images = self.sampler.pixels(filled, self.stage if stage is None else stage)
             for pixels in images[: len(batch)]:
                 picture = Image.fromarray(pixels).convert("L" if self.options.grey else "RGB")
                 yield picture.resize([side * self.options.scale for side in picture.size])
-            progress.show(start + len(batch))
 
 
 @dataclass(kw_only=True)
@@ -111,7 +118,7 @@ class Sheet(Options):
 
     def make(self) -> None:
         check_file(self.out, STILLS, self.force)
-        numbers, run = number_range(self.first, self.count), Run(self.run, self)
+        numbers, run = number_range(self.first, self.count), Painter(self.run, self)
         run.require_room(self.count)
         write(self.out, grid(run.draw(run.sampler.noise(numbers)), [str(n) for n in numbers]))
 
@@ -127,7 +134,7 @@ class Pick(Options):
         numbers = list(dict.fromkeys(read_numbers(self.numbers)))
         paths = files_to_write(self, [f"{n:06d}.png" for n in numbers], STILLS)
         require(len(numbers) == len(paths), f"{self.out} holds only one picture; name a folder")
-        run = Run(self.run, self)
+        run = Painter(self.run, self)
         for path, picture in zip(paths, run.draw(run.sampler.noise(numbers)), strict=True):
             write(path, picture)
 
@@ -145,10 +152,10 @@ class Vary(Options):
         require(0 <= self.strength <= 1, f"--strength must be from 0 to 1, not {self.strength}")
         relatives = range(1 + len(number_range(self.number, self.count)))
         paths = files_to_write(self, [f"{self.number:06d}_{k}.png" for k in relatives], STILLS)
-        run = Run(self.run, self)
+        run = Painter(self.run, self)
         z = run.sampler.noise([self.number]).float()
         rng = np.random.default_rng([run.seed, 2, self.number])
-        fresh = torch.from_numpy(run.prior(rng, self.count, z.shape[1])).float()
+        fresh = torch.from_numpy(run.trainer.noise_prior(rng, self.count, z.shape[1])).float()
         mixed = math.sqrt(1 - self.strength**2) * z + self.strength * fresh  # the variance stays 1
         pictures: Iterable[Image.Image] = run.draw(torch.cat([z, mixed]))
         if paths == [self.out]:
@@ -156,6 +163,7 @@ class Vary(Options):
             pictures = [grid(pictures, [f"{self.number}_{k}" for k in relatives])]
         for path, picture in zip(paths, pictures, strict=True):
             write(path, picture)
+        remove_surplus(self, f"{self.number:06d}_{{}}.png", len(relatives))
 
 
 @dataclass(kw_only=True)
@@ -173,10 +181,12 @@ class Walk(Options):
         stops = len(numbers)
         require(len(set(numbers)) >= 2, "a walk needs the numbers of two or more pictures")
         require(stops <= self.frames <= MAX_COUNT, f"--frames must be from {stops} to {MAX_COUNT}")
-        require(1 <= self.fps <= 120, f"--fps must be from 1 to 120, not {self.fps}")
+        suffix = self.out.suffix.lower()
+        fastest = 50 if suffix == ".gif" else 120  # browsers play a faster GIF slowly
+        require(1 <= self.fps <= fastest, f"--fps must be from 1 to {fastest} for {self.out}")
         names = [f"{frame:06d}.png" for frame in range(self.frames)]
         paths = files_to_write(self, names, (".gif", ".webp", ".mp4"))
-        run = Run(self.run, self)
+        run = Painter(self.run, self)
         z = run.sampler.noise(numbers)
         points = []
         for leg in range(stops):
@@ -189,12 +199,17 @@ class Walk(Options):
         if paths != [self.out]:
             for path, picture in zip(paths, pictures, strict=True):
                 write(path, picture)
-        elif self.out.suffix.lower() == ".mp4":
+            remove_surplus(self, "{:06d}.png", self.frames)
+        elif suffix == ".mp4":
             write_film(self.out, pictures, self.fps)
         else:
             run.require_room(self.frames * (2 if self.compare else 1))
             first, *others = pictures
-            write(self.out, first, append_images=others, duration=1000 / self.fps, loop=0)
+            # A GIF counts whole hundredths of a second, and a WebP thousandths. So round the time
+            # at which each frame starts, and the errors do not add up.
+            starts = 1000 * np.arange(self.frames + 1) / self.fps
+            durations = np.diff(starts.round(-1 if suffix == ".gif" else 0)).astype(int).tolist()
+            write(self.out, first, append_images=others, duration=durations, loop=0)
 
 
 @dataclass(kw_only=True)
@@ -212,17 +227,43 @@ class Compare(Options):
         require(paths, "name the runs to compare")
         runs = []
         for path in paths:
-            runs.append(Run(path, self))
+            runs.append(Painter(path, self))
             self.seed = runs[0].seed  # so that all have the same noise
             runs[-1].require_room(len(paths) * self.count)
         one_size = len({run.settings["image_size"] for run in runs}) == 1
         require(one_size, "the runs differ in their image size; compare them apart")
-        differences = differing_settings([run.settings | {"step": run.step} for run in runs])
-        labels = []
-        for path, settings in zip(paths, differences, strict=True):
-            labels.append(", ".join(f"{k} {v}" for k, v in settings.items()) or Path(path).name)
+        labels = [describe(settings) for settings in differing([run.settings for run in runs])]
+        if not all(labels) or len(set(labels)) < len(labels):
+            labels = [Path(path).name for path in paths]
         rows = [[p.convert("RGB") for p in run.draw(run.sampler.noise(numbers))] for run in runs]
-        write(self.out, glis.sheet(np.array(rows), labels).convert("L" if self.grey else "RGB"))
+        write(self.out, labelled_sheet(np.array(rows), labels).convert("L" if self.grey else "RGB"))
+
+
+@dataclass(kw_only=True)
+class Noise(Opening):
+    """For TensorBoard: each stage's histograms of six components, and vectors for the projector."""
+
+    run: Positional[str]  # a run of any variant, or a checkpoint
+    out: Path | None = None  # a folder; None is noise/ beside the checkpoint
+
+    def make(self) -> None:
+        run = Run(self.run, self)
+        self.out = self.out or load_checkpoint(self.run)[0].with_name("noise")
+        batches = run.sampler.noise(range(1024)).split(64)
+        stages = torch.cat([torch.stack(run.sampler.move(z)).cpu() for z in batches], dim=1)
+        with patch("socket.gethostname", return_value="host"):  # or the file's name has yours
+            writer = run.trainer.SummaryWriter(self.out)
+        with writer:
+            step = run.settings["step"]
+            for m, vectors in enumerate(stages):
+                writer.add_embedding(vectors, global_step=step, tag=f"noise_stage_{m}")
+                for k, component in enumerate(vectors.T[:6]):
+                    writer.add_histogram(f"component_{k}/stage_{m}", component, step)
+
+
+def describe(settings: dict[str, Any]) -> str:
+    """Of a path, the picture shows only the last part."""
+    return ", ".join(f"{name} {Path(str(value)).name}" for name, value in settings.items())
 
 
 def number_range(first: int, count: int) -> range:
@@ -237,6 +278,7 @@ def read_numbers(words: Sequence[str]) -> list[int]:
     for part in " ".join(words).replace(",", " ").split() or [""]:
         require(re.fullmatch(r"\d+(-\d+)?", part), "name pictures by numbers, as in 3,17 or 0-9")
         first, _, last = part.partition("-")
+        require(int(first) <= int(last or first), f"{part} counts down; write {last}-{first}")
         numbers += number_range(int(first), int(last or first) - int(first) + 1)
     return numbers
 
@@ -281,6 +323,13 @@ def files_to_write(options: Options, names: list[str], suffixes: tuple[str, ...]
     return [out / name for name in names]
 
 
+def remove_surplus(options: Options, pattern: str, number: int) -> None:
+    """With --force, a series in a folder replaces all of an earlier, longer one."""
+    while options.force and (options.out / pattern.format(number)).is_file():
+        (options.out / pattern.format(number)).unlink()
+        number += 1
+
+
 def check_file(path: Path, suffixes: tuple[str, ...], force: bool) -> None:
     require(path.suffix.lower() in suffixes, f"--out {path} must end in {' or '.join(suffixes)}")
     require(not path.is_dir(), f"--out {path} is a folder; name a file")
@@ -290,7 +339,7 @@ def check_file(path: Path, suffixes: tuple[str, ...], force: bool) -> None:
 def write(path: Path, picture: Image.Image, **animation: Any) -> None:
     kind = Image.registered_extensions()[path.suffix.lower()]
     options = dict(lossless=True, quality=95, save_all=bool(animation))  # for WebP and for JPEG
-    with glis.written_whole(path) as file:
+    with written_whole(path) as file:
         picture.save(file, kind, **options, **animation)
 
 
@@ -300,22 +349,159 @@ def write_film(path: Path, pictures: Iterable[Image.Image], fps: int) -> None:
         import av
     except ImportError as error:
         raise UserError("an .mp4 needs one more package: pip install av") from error
-    with glis.written_whole(path) as file, av.open(file, "w", "mp4") as film:
-        stream = film.add_stream("h264", fps, {"crf": "18"})
+    with written_whole(path) as file, av.open(file, "w", "mp4") as film:
+        stream: Any = film.add_stream("h264", fps, {"crf": "18"})
+        # Players guess the colours of a film without tags. In each of these, 1 stands for BT.709.
+        stream.colorspace = stream.color_primaries = stream.color_trc = stream.color_range = 1
         for number, picture in enumerate(pictures):
             if number == 0:
                 stream.width, stream.height = picture.size
-            film.mux(stream.encode(av.VideoFrame.from_image(picture)))
+            frame = av.VideoFrame.from_image(picture)
+            film.mux(stream.encode(frame.reformat(format="yuv420p", dst_colorspace="ITU709")))
         film.mux(stream.encode())  # the frames that the encoder still holds
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    with glis.plain_errors():
-        commands: Any = Sheet | Pick | Vary | Walk | Compare
+    with short_errors():
+        commands: Any = Sheet | Pick | Vary | Walk | Compare | Noise
         command = tyro.cli(commands, args=argv)
-        command.out = command.out.expanduser()
+        command.out = command.out and command.out.expanduser()
         command.make()
-        glis.say(f"Wrote {command.out}")
+        say(f"Wrote {command.out}")
+
+
+# ==================================================================================================
+# Plumbing, the same as in the scorer, so that this file needs nothing but a trainer beside it.
+# ==================================================================================================
+
+RANK = 0
+
+
+def import_trainer(run: str, script: str | None) -> ModuleType:
+    """--script, or the script that the run names. Only a trainer knows its networks."""
+    here = Path(__file__).resolve().parent
+    name = load_checkpoint(run)[1]["script"]
+    places = [Path(), here, here / "extras", here.parent, *map(Path, sys.path)]
+    # A checkpoint may be a stranger's, so it can name only a trainer, and by no path.
+    paths = [place / name for place in places if re.fullmatch(r"[^/\\:]+\.py", name)]
+    for path in [expanded(script)] if script else paths:
+        if path.is_file() and re.search(rb"(?m)^def load_sampler\(", path.read_bytes()):
+            spec: Any = importlib.util.spec_from_file_location("lis_trainer", path)
+            sys.modules[spec.name] = trainer = importlib.util.module_from_spec(spec)
+            sys.path.append(str(path.parent))  # an edited trainer may import its neighbours
+            spec.loader.exec_module(trainer)
+            say(f"{run} is opened by {path}")
+            return trainer
+    raise UserError(f"{name!r} trained {run}; name that file, with its load_sampler, as --script")
+
+
+def load_checkpoint(run_dir: str | Path) -> tuple[Path, dict[str, Any]]:
+    """The file of a run's checkpoint, and what it holds."""
+    path = expanded(run_dir)
+    path = path if path.is_file() else path / "checkpoint.pt"
+    hint = "an old weights.pt needs extras/convert_weights.py"
+    require(path.is_file(), f"{run_dir} is not a run: it has no checkpoint.pt ({hint})")
+    content = path.read_bytes()
+    try:
+        require(zipfile.ZipFile(io.BytesIO(content)).testzip() is None, "torch checks no CRC")
+        checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+        checkpoint.setdefault("script", f"{checkpoint['variant']}.py")
+    except Exception as error:
+        raise UserError(f"{path} is damaged or no checkpoint ({hint})") from error
+    return path, checkpoint
+
+
+def differing(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """For each run, those of its settings in which the runs differ."""
+    no_effect = "run_dir data_dir device compile quick sample keep backbone_checksum".split()
+    no_effect += ["log_every", "sample_every", "save_every"]
+    names = sorted({name for run in runs for name in run}.difference(no_effect))
+    names = [name for name in names if len({repr(run.get(name)) for run in runs}) > 1]
+    return [{name: run.get(name) for name in names} for run in runs]
+
+
+def labelled_sheet(pixels: ArrayLike, labels: list[str]) -> Image.Image:
+    picture = ImageOps.expand(sheet(pixels), (9 * max(map(len, labels)), 0, 0, 0), "white")
+    for row, label in enumerate(labels):
+        place = 4, (row + 0.5) * picture.height / len(labels)
+        ImageDraw.Draw(picture).text(place, label, "black", anchor="lm", font_size=14)
+    return picture
+
+
+def sheet(pixels: ArrayLike) -> Image.Image:
+    """Lay out uint8 (rows, columns, H, W, 3), enlarged to at least 64 px each."""
+    zoom = math.ceil(64 / np.shape(pixels)[3])
+    tiles = np.repeat(pixels, zoom, axis=2).repeat(zoom, axis=3)
+    tiles = np.pad(tiles, [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)], constant_values=255)
+    return Image.fromarray(np.vstack([np.hstack(row) for row in tiles]))
+
+
+class UserError(ValueError):
+    """A mistake that the user can put right. It is shown without a traceback."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UserError(message)
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    try:
+        yield
+    except (UserError, OSError, zipfile.BadZipFile, tarfile.TarError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.tracebacklimit = 0
+        raise  # so that a shell's loop over runs ends too
+
+
+def say(*words: str, **options: Any) -> None:
+    with suppress(OSError, UnicodeError):  # a closed terminal must not end the work
+        if RANK == 0:
+            print(*words, **options, flush=True)
+
+
+def progress(items: Sequence, label: str) -> Iterator:
+    """The items, while a line shows how long the rest will take. On a terminal it is rewritten."""
+    pause, end = (0.2, "\r") if sys.stderr.isatty() else (30, "\n")
+    began = shown = time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if time.monotonic() > shown + pause:
+            shown = time.monotonic()
+            left = timedelta(seconds=round((shown - began) * (len(items) / done - 1)))
+            say(f"{label} {done / len(items):.0%}, {left} left ", end=end, file=sys.stderr)
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """Write under another name, then rename: whatever happens, `path` is never half a file."""
+    partial = Path(f"{path}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        for _ in range(100):  # Windows refuses while anyone reads the old file
+            with suppress(PermissionError):
+                return os.replace(partial, path)
+            time.sleep(0.1)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def expanded(*parts: str | Path) -> Path:
+    """Undo `portable`."""
+    return Path(os.path.join(*parts).replace("{user}", login_name())).expanduser()
+
+
+def login_name() -> str:
+    with suppress(KeyError, OSError):  # in a container, you may have none
+        return getpass.getuser()
+    return "{user}"
 
 
 if __name__ == "__main__":
