@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-Dial = dict[str, float]  # a push, a truncation, or the length that a push would give the noise
+Dial = dict[str, float]  # a push or a truncation
 
 
 @dataclass
@@ -16,11 +16,10 @@ class Experiment:
     scored: tuple[int, ...] | None = None  # steps at which the last stage is scored; None: the end
     earlier_stages: tuple[int, ...] = ()  # scored too, at the end
     dials: tuple[Dial, ...] = ()  # scored too, at the end
-    counted: tuple[Dial, ...] = ()  # the same, but only the broken images and the variety
+    baseline: str | None = None  # the experiment whose worst twentieth sets the limit for strays
     parent: str | None = None  # the GAN that a reverser learns for; `steps` are then the reverser's
     samples: int | None = None  # how many images are scored; None is the dataset's number
     in_depth: bool = False  # also measure the faces' looks and the moved noise
-    copies: bool = False  # also look for copies of the training pictures
 
     def identity(self) -> dict[str, Any]:
         """What a record must agree with."""
@@ -39,7 +38,8 @@ def with_spread(flags: str) -> str:
 # How many generated images are scored, against at most as many real ones.
 SMALL_SETS = ("cats", "flowers", "few_faces")
 SAMPLES = dict(faces=1000, celeba=1000, photos=1000, digits=2000) | dict.fromkeys(SMALL_SETS, 500)
-AIDED, DCGAN = "extras/glis_aided", "benchmarks/baselines/dcgan"
+COUNTED = 4000  # where there are strays, the detectors see this many samples
+AIDED, DCGAN, SLOW = "extras/glis_aided", "extras/dcgan_lis", "benchmarks/baselines/slow_module"
 MAPPING, SKIPPING = "benchmarks/baselines/mapping", "benchmarks/baselines/skipping"
 QUICK = "--quick --no-spread --image-size 32"  # width 32, 128 noise components, batch 16
 SEEDS = (1, 2, 3)
@@ -63,12 +63,8 @@ for model in "plain", "deep", "lis", "mapping":
 # ---- Faces at 32 px. Seed 0 chooses each model's rate, and seeds 1 to 3 measure it there. ----
 
 FACES = f"{QUICK} --crop 160"
-RIVAL = "--image-size 32 --crop 160 --z-dim 128 --batch-size 16"
 UPDATES = 4000  # of G; a step of R-iterative makes 2.78
-RIVAL_STEPS = 5600  # about as much time
 MODELS = {  # the script, flags, steps, best rate and tried rates
-    "dcgan": (DCGAN, RIVAL, RIVAL_STEPS, "1e-3", "5e-4 1e-3 2e-3"),
-    "dcgan_lis": (DCGAN, f"{RIVAL} --lis", RIVAL_STEPS, "1e-3", ""),
     "plain": ("glis", f"{FACES} --n-lis 0", UPDATES, "4e-3", "1e-3 2e-3 4e-3 8e-3"),
     "lis1": ("glis", f"{FACES} --n-lis 1", UPDATES, "4e-3", "1e-3 2e-3 4e-3 8e-3"),
     "lis3": ("glis", f"{FACES} --n-lis 3", UPDATES, "1e-3", "5e-4 1e-3 2e-3 4e-3"),
@@ -92,22 +88,84 @@ def on_faces(model: str, seed: int, **options: Any) -> Experiment:
 
 
 for model, (script, flags, steps, rate, rates) in MODELS.items():
-    if rates:
-        search(
-            f"search_{model}",
-            rate,
-            rates,
-            Experiment(script, "faces", f"{flags} --lr RATE --seed 0", steps),
-        )
+    trial = Experiment(script, "faces", f"{flags} --lr RATE --seed 0", steps)
+    search(f"search_{model}", rate, rates, trial)
     for s in SEEDS:
         EXPERIMENTS[f"faces_{model}_seed{s}"] = on_faces(model, s)
-        if model in ("dcgan", "plain", "lis1"):
+        if model in ("plain", "lis1"):
             EXPERIMENTS[f"longer_{model}_seed{s}"] = on_faces(model, s, steps=3 * steps)
 for s in SEEDS:
-    EXPERIMENTS[f"faces_plain_seed{s}"].dials = dial("truncation", 0.7)
     repair = Experiment("r_separate", "faces", "--steps 0 --r-lr 7e-4", 2000)
     EXPERIMENTS[f"faces_separate_seed{s}"] = replace(repair, parent=f"faces_plain_seed{s}")
-EXPERIMENTS["faces_real"] = Experiment("real", "faces", "--image-size 32 --crop 160", 0)
+
+# ---- The DCGAN. With and without a module it gets four trainings on seed 0, and two dials. ----
+
+DCGAN_STEPS, DCGAN_LIS_STEPS = 6000, 5600  # they take about as long
+LONGER_NOISE, PUSH = dial("truncation", 1.3), dial("push", 2)
+trial = Experiment(DCGAN, "faces", "--crop 160 --no-lis --lr RATE --seed 0", DCGAN_STEPS)
+search("search_dcgan", "5e-4", "2.5e-4 5e-4 1e-3 2e-3", replace(trial, dials=LONGER_NOISE))
+trial = Experiment(DCGAN, "faces", "--crop 160 --lis-rate RATE --seed 0", DCGAN_LIS_STEPS, ())
+trial.dials = dial("push", 2, 3)
+search("search_dcgan_lis", "0.3", "0.03 0.1 0.3", trial)
+SEARCHES["search_dcgan_lis"][1]["slower"] = "search_dcgan_lis_slower"
+flags = "--crop 160 --lis-rate 0.1 --lr 5e-4 --seed 0"
+EXPERIMENTS["search_dcgan_lis_slower"] = replace(trial, flags=flags)
+
+# ---- Does LIS help? These seeds had no part in choosing any setting. ----
+
+FIRST = "new_plain_seed7"
+dcgan = partial(Experiment, DCGAN, "faces", baseline=FIRST)
+for s in 7, 8, 9:
+    for model in "plain", "lis1":
+        EXPERIMENTS[f"new_{model}_seed{s}"] = on_faces(model, s, baseline=FIRST)
+    flags = f"--crop 160 --no-lis --lr 5e-4 --seed {s}"
+    EXPERIMENTS[f"new_dcgan_seed{s}"] = dcgan(flags, DCGAN_STEPS, dials=LONGER_NOISE)
+    flags = f"--crop 160 --seed {s}"
+    EXPERIMENTS[f"new_dcgan_lis_seed{s}"] = dcgan(flags, DCGAN_LIS_STEPS, dials=PUSH)
+for s in 7, 8:
+    slow = on_faces("lis1", s, script=SLOW, baseline=FIRST, dials=dial("push", 3))
+    EXPERIMENTS[f"new_slow_seed{s}"] = slow
+
+# The example's defaults, where they might fail.
+ELSEWHERE = {  # the dataset, the flags, and the share of the steps
+    "longer": ("faces", "--crop 160", 3),
+    "large": ("faces", "--crop 160 --image-size 64", 0.5),
+    "digits": ("digits", "--no-flip", 1),
+    "flowers": ("flowers", "", 1),
+    "photos": ("photos", "", 1),
+}
+for name, (dataset, flags, share) in ELSEWHERE.items():
+    pair = partial(Experiment, DCGAN, dataset, baseline=f"{name}_dcgan")
+    EXPERIMENTS[f"{name}_dcgan"] = pair(f"{flags} --no-lis --seed 7", int(share * DCGAN_STEPS))
+    steps = int(share * DCGAN_LIS_STEPS)
+    EXPERIMENTS[f"{name}_dcgan_lis"] = pair(f"{flags} --seed 7", steps, scored=(), dials=PUSH)
+EXPERIMENTS["longer_dcgan"].dials = LONGER_NOISE
+
+# ---- Strays: controls on faces and digits, and the README's recipe where we have no detector ----
+
+DIGITS = "--no-spread --augment off --lr 1e-3 --lr-drop-step 100000"
+EXPERIMENTS[FIRST].dials = dial("truncation", 0.3)
+EXPERIMENTS["new_lis1_seed7"].earlier_stages = (0,)
+EXPERIMENTS["check_real"] = Experiment("real", "faces", "--crop 160", 0, baseline=FIRST)
+EXPERIMENTS["check_dead"] = on_faces("plain", 7, steps=300, baseline=FIRST)
+flags = f"{FACES} --n-lis 3 --lambda-r 0 --lr 8e-3 --seed 7"
+EXPERIMENTS["check_collapsed"] = Experiment("glis", "faces", flags, 1500, baseline=FIRST)
+
+digits = partial(Experiment, dataset="digits", samples=1000, baseline="check_digits_lis0_seed7")
+for s in 7, 8:
+    for n in 0, 1:
+        flags = f"{DIGITS} --n-lis {n} --seed {s}"
+        EXPERIMENTS[f"check_digits_lis{n}_seed{s}"] = digits("glis", flags=flags, steps=2000)
+EXPERIMENTS["check_digits_lis0_seed7"].dials = dial("truncation", 0.3)
+EXPERIMENTS["check_digits_lis1_seed7"].earlier_stages = (0,)
+EXPERIMENTS["check_digits_real"] = digits("real", flags="", steps=0)
+
+for name in "cats", "flowers", "photos":
+    own = partial(Experiment, "glis", name, baseline=f"own_{name}_lis0_seed1")
+    for n in 0, 1:
+        for s in 1, 2:
+            flags = f"--quick --image-size 32 --n-lis {n} --seed {s}"
+            EXPERIMENTS[f"own_{name}_lis{n}_seed{s}"] = own(flags, UPDATES)
 
 # ---- The paper's experiments at its own 80 px. A long run is its search's best, trained on. ----
 
@@ -157,7 +215,6 @@ for s in 1, 2:
     for n in 0, 1:
         flags = f"{QUICK} --n-lis {n} --seed {s}"
         EXPERIMENTS[f"photos_lis{n}_seed{s}"] = Experiment("glis", "photos", flags, 20_000)
-EXPERIMENTS["photos_real"] = Experiment("real", "photos", "--image-size 32", 0)
 for name, rate, flags in [
     ("cifar_lis1_seed1", "5e-4", "--seed 1"),
     ("paper_cifar", "5e-4", "--recipe paper"),
@@ -170,36 +227,20 @@ for name, rate, flags in [
 
 QUICK_STEPS, AIDED_STEPS = 6000, 2800
 SHORT = 2000  # the comparisons among aided runs stop here
-DCGAN_32 = "--augment --image-size 32 --z-dim 128 --batch-size 16"
-DCGAN_64 = DCGAN_32.replace("32", "64")
-DCGAN_64_STEPS = 7400  # these, and 8,400 at 32 px, take at least the time of --quick
-DCGAN_RATES = {
-    "cats": ("1.5e-3", "6e-4 1.5e-3 3e-3"),
-    "flowers": ("6e-4", "3e-4 6e-4 1.5e-3"),
-    "few_faces": ("3e-4", "1.5e-4 3e-4 6e-4 1.5e-3"),
-}
-for name, (rate, rates) in DCGAN_RATES.items():
-    EXPERIMENTS[f"{name}_on"] = Experiment("glis", name, QUICK, 12_000, (QUICK_STEPS, 12_000))
-    EXPERIMENTS[f"{name}_spread"] = Experiment("glis", name, with_spread(QUICK), QUICK_STEPS)
+for name in SMALL_SETS:
+    EXPERIMENTS[f"{name}_on"] = Experiment("glis", name, QUICK, 12_000, (QUICK_STEPS,))
     EXPERIMENTS[f"{name}_off"] = Experiment("glis", name, f"{QUICK} --augment off", QUICK_STEPS)
-    search(f"{name}_dcgan", rate, rates, Experiment(DCGAN, name, f"{DCGAN_32} --lr RATE", 8400))
-    trial = Experiment(DCGAN, name, f"{DCGAN_64} --lr RATE", DCGAN_64_STEPS)
-    search(f"{name}_64_dcgan", "3e-4", f"3e-4 {rate}", trial)
     EXPERIMENTS[f"{name}_64"] = Experiment("glis", name, "--quick", QUICK_STEPS)
     aided = Experiment(AIDED, name, "--seed 1", AIDED_STEPS)
-    EXPERIMENTS[f"aided_{name}_seed1"] = replace(aided, scored=(SHORT, AIDED_STEPS), copies=True)
+    EXPERIMENTS[f"aided_{name}_seed1"] = replace(aided, scored=(SHORT, AIDED_STEPS))
     EXPERIMENTS[f"aided_{name}_seed2"] = replace(aided, flags="--seed 2")
 for name in "cats", "flowers":
     EXPERIMENTS[f"aided_{name}_lis0"] = Experiment(AIDED, name, "--n-lis 0", SHORT)
-    EXPERIMENTS[f"aided_{name}_lis3"] = Experiment(AIDED, name, "--n-lis 3", SHORT, None, (0,))
-aided = Experiment(AIDED, "flowers", "--backbone resnet50.a1_in1k", SHORT)
-EXPERIMENTS["aided_flowers_resnet50"] = aided
 untrained = "benchmarks/baselines/random_backbone"
-EXPERIMENTS["aided_flowers_random"] = replace(aided, script=untrained, flags="")
+EXPERIMENTS["aided_flowers_random"] = Experiment(untrained, "flowers", "", SHORT)
 
 # ---- Digits: short runs at one rate, and the three demos ----
 
-DIGITS = "--no-spread --augment off --lr 1e-3 --lr-drop-step 100000"
 for s in SEEDS:
     flags = f"{DIGITS} --seed {s}"
     for name, script, n in ("lis0", "glis", 0), ("lis1", "glis", 1), ("mapping_1e-3", MAPPING, 1):
@@ -214,42 +255,16 @@ for s in 1, 2, 3, 4, 5:
     EXPERIMENTS[f"demo_glis_seed{s}"] = Experiment("glis", "digits", flags, 4700)
 EXPERIMENTS["demo_r_separate"] = Experiment("r_separate", "digits", "", 4200)
 EXPERIMENTS["demo_r_iterative"] = Experiment("r_iterative", "digits", DIGITS, 1500)
-EXPERIMENTS["digits_real"] = Experiment("real", "digits", "--image-size 32", 0)
 
-# ---- The push, and who sees which stage. These seeds had no part in choosing any setting. ----
+# ---- The push, and a D that never sees stage 0 ----
 
-PUSHES, TRUNCATIONS = dial("push", 1.5, 2, 3), dial("truncation", 0.7, 0.85, 1.15, 1.3)
-CONTROL = dial("length_of_push", 3)
-LONGEST = dial("truncation", 1.5)  # the DCGAN still gains at 1.3
-SKIPS, UNSEEN = "--d-skips 0.25 --g-skips 0.85", "--d-skips 0 --g-skips 0.5"
-DIGITS_RIVAL = "--image-size 32 --z-dim 32 --width 16 --no-flip"
-trial = Experiment(DCGAN, "digits", f"{DIGITS_RIVAL} --lr RATE --seed 0", 2800)
-search("search_digits_dcgan", "1.6e-2", "4e-3 8e-3 1.6e-2 3.2e-2", trial)
+PUSHES = dial("push", 1.5, 3)
 for s in 4, 5, 6:
     lis1 = on_faces("lis1", s)
-    dials = PUSHES + CONTROL + TRUNCATIONS[-1:]
-    EXPERIMENTS[f"push_lis1_seed{s}"] = replace(lis1, dials=dials, counted=TRUNCATIONS[:-1])
-    EXPERIMENTS[f"push_plain_seed{s}"] = on_faces("plain", s)
-    EXPERIMENTS[f"push_dcgan_seed{s}"] = on_faces("dcgan", s, dials=TRUNCATIONS + LONGEST)
-    skipping = replace(lis1, script=SKIPPING, flags=f"{SKIPS} {lis1.flags}", dials=PUSHES[1:])
-    EXPERIMENTS[f"push_skips_seed{s}"] = skipping
-    EXPERIMENTS[f"push_unseen_seed{s}"] = replace(
-        skipping, flags=f"{UNSEEN} {lis1.flags}", dials=()
-    )
-    flags = f"{DIGITS.replace('1e-3', '2e-3')} --n-lis 1 --seed {s}"
-    digits = Experiment("glis", "digits", flags, 2000, counted=PUSHES + CONTROL + TRUNCATIONS)
-    EXPERIMENTS[f"push_digits_seed{s}"] = digits
-    flags = f"{DIGITS_RIVAL} --lr {SEARCHES['search_digits_dcgan'][0]} --seed {s}"
-    EXPERIMENTS[f"push_digits_dcgan_seed{s}"] = replace(trial, flags=flags, counted=TRUNCATIONS)
-EXPERIMENTS["push_longer"] = on_faces("lis1", 4, steps=3 * UPDATES, dials=PUSHES[:2])
-EXPERIMENTS["push_iterative"] = on_faces("iterative", 4, dials=PUSHES[:2])
-repair = Experiment("r_separate", "faces", "--steps 0 --r-lr 7e-4", 2000, dials=PUSHES[:2])
-EXPERIMENTS["push_separate"] = replace(repair, parent="push_plain_seed4")
-aided = Experiment(AIDED, "cats", "--seed 1", AIDED_STEPS)
-EXPERIMENTS["push_cats"] = replace(aided, dials=PUSHES + CONTROL + TRUNCATIONS)
-flags = f"{LARGE.replace('seed 1', 'seed 4')} --n-lis 1 --lr 2e-3"
-EXPERIMENTS["push80_lis1"] = Experiment("glis", "faces", flags, 6000, dials=PUSHES)
-EXPERIMENTS["push80_skips"] = Experiment(SKIPPING, "faces", f"{SKIPS} {flags}", 6000, dials=PUSHES)
+    EXPERIMENTS[f"push_lis1_seed{s}"] = replace(lis1, dials=PUSHES + LONGER_NOISE)
+    flags = f"--d-skips 0 --g-skips 0.5 {lis1.flags}"
+    EXPERIMENTS[f"push_unseen_seed{s}"] = replace(lis1, script=SKIPPING, flags=flags)
+EXPERIMENTS["push_longer"] = on_faces("lis1", 4, steps=3 * UPDATES, dials=PUSHES[:1])
 
 # ---- The manual's sweep. Its runs with the paper's 0.9 are those of push_lis1. ----
 
@@ -260,10 +275,12 @@ for weight in 0, 10:
             lis1, flags=f"{lis1.flags} --lambda-r {weight}"
         )
 
-# ---- The folders of results/. A record is in the first study that has a prefix of its name. ----
+# ---- The files of results/. A record is in the first study that has a prefix of its name. ----
 
 STUDIES = {
     "searches": ("search",),
+    "dcgan": ("new_dcgan", *(f"{name}_dcgan" for name in ELSEWHERE)),
+    "strays": ("new", "check", "own"),
     "push": ("push", "sweep"),
     "aided": ("aided",),
     "paper": ("faces80", "celeba"),

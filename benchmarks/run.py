@@ -7,11 +7,12 @@
 experiments.py lists the runs, and README.md says where their images come from.
 """
 
-import json
+import copy
 import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +22,14 @@ import tyro
 
 import eval_inception
 import glis
-from benchmarks.baselines import dcgan, toy
-from benchmarks.experiments import DCGAN, EXPERIMENTS, SAMPLES
-from benchmarks.measures import digits, faces, looks, memorisation, moves, variety
-from benchmarks.measures.samples import draw, open_run
-from benchmarks.records import DIALS, LAST, read_records, record_path
+from benchmarks.baselines import toy
+from benchmarks.experiments import COUNTED, DCGAN, EXPERIMENTS, SAMPLES
+from benchmarks.measures import digits, faces, looks, moves, strays, variety
+from benchmarks.measures.samples import draw, open_experiment
+from benchmarks.records import DIALS, LAST, read_records, write_record
 from benchmarks.report import paper_figures, pictures
 from benchmarks.report.tables import with_tables
+from extras import dcgan_lis
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -58,7 +60,8 @@ def images_of(dataset: str, args: Args) -> str:
 
 def flags_of(name: str, args: Args) -> list[str]:
     experiment = EXPERIMENTS[name]
-    flags = [*experiment.flags.split(), "--run-dir", str(args.runs / name)]
+    folder_flag = "--out" if experiment.script == DCGAN else "--run-dir"
+    flags = [*experiment.flags.split(), folder_flag, str(args.runs / name)]
     flags += ["--dataset", images_of(experiment.dataset, args), "--data-dir", args.data_dir]
     if experiment.parent:
         parent = str(args.runs / experiment.parent)
@@ -67,30 +70,25 @@ def flags_of(name: str, args: Args) -> list[str]:
 
 
 def train(name: str, args: Args) -> None:
-    """The exit status does not tell if it finished: a stopped trainer saves and exits with 0."""
-    experiment = EXPERIMENTS[name]
-    last_written = args.runs / name / ("generator.pt" if experiment.script == DCGAN else "figures")
-    if experiment.script != "real" and not last_written.exists():
-        if experiment.parent:
-            train(experiment.parent, args)
-        module = experiment.script.replace("/", ".")
-        subprocess.run([sys.executable, "-m", module, *flags_of(name, args)])
-        if not last_written.exists():
-            sys.exit(f"{name} did not finish; the same command continues it")
-
-
-def sampler_of(name: str, step: int, args: Args) -> Any:
-    experiment, run_dir = EXPERIMENTS[name], args.runs / name
-    if experiment.script == DCGAN:
-        return dcgan.load_sampler(tyro.cli(dcgan.Args, args=flags_of(name, args)))
-    return open_run(run_dir if step == experiment.steps else run_dir / f"checkpoints/{step:07d}")
+    experiment, folder = EXPERIMENTS[name], args.runs / name
+    last_written = folder / ("samples.npy" if experiment.script == DCGAN else "figures")
+    if experiment.script == "real" or last_written.exists():
+        return
+    if experiment.parent:
+        train(experiment.parent, args)
+    if experiment.script == DCGAN:  # it cannot continue
+        shutil.rmtree(folder, ignore_errors=True)
+    module = experiment.script.replace("/", ".")
+    if subprocess.run([sys.executable, "-m", module, *flags_of(name, args)]).returncode:
+        sys.exit(f"{name} did not finish; the same command goes on")
 
 
 def real_images(name: str, args: Args) -> np.ndarray:
     """As the run saw them."""
     experiment = EXPERIMENTS[name]
     if experiment.script in (DCGAN, "real"):
-        settings = tyro.cli(dcgan.Args, args=experiment.flags.split())
+        flags = [*experiment.flags.split(), "--dataset=", "--out="]
+        settings = tyro.cli(dcgan_lis.Args, args=flags)
         size, crop = (settings.image_size,) * 2, settings.crop
     else:
         saved = glis.read_checkpoint(args.runs / name)["args"]
@@ -102,9 +100,27 @@ def rows_of(name: str) -> list[dict[str, Any]]:
     """Which images of a run are measured."""
     experiment = EXPERIMENTS[name]
     end = {"step": experiment.steps, "stage": LAST}
-    rows = [end | {"stage": stage} for stage in experiment.earlier_stages]
-    rows += [end | {"step": step} for step in experiment.scored or (experiment.steps,)]
-    return rows + [end | dial for dial in experiment.dials + experiment.counted]
+    steps = (experiment.steps,) if experiment.scored is None else experiment.scored
+    rows = [end | {"step": step} for step in steps]
+    rows += [end | {"stage": stage} for stage in experiment.earlier_stages]
+    return rows + [end | dial for dial in experiment.dials]
+
+
+@cache
+def load_scorer(data_dir: str) -> eval_inception.Scorer:
+    features: Any = dict(features="facebook/dinov2-small", feature_size=112)
+    return eval_inception.Scorer(eval_inception.Options(data_dir=data_dir, **features))
+
+
+def baseline_distances(name: str, args: Args) -> np.ndarray:
+    """Those of the experiment that sets the limit for strays. They are kept beside its run."""
+    if not (args.runs / name / "distances.npy").exists():
+        measure(name, args)
+    return np.load(args.runs / name / "distances.npy")
+
+
+def broken_ones(dataset: str, pixels: np.ndarray) -> np.ndarray:
+    return (digits.read(pixels) == 10).numpy() if dataset == "digits" else faces.is_broken(pixels)
 
 
 @torch.no_grad()
@@ -112,28 +128,36 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
     """As eval_inception.py scores, but only what a table shows, and with more measures."""
     experiment, rows = EXPERIMENTS[name], rows_of(name)
     count = experiment.samples or SAMPLES[experiment.dataset]
-    if experiment.dataset != "digits":
-        settings = eval_inception.Args((), features="facebook/dinov2-small", feature_size=112)
-        scorer = eval_inception.Scorer(settings, glis.pick_device("auto"))
+    has_detector = experiment.dataset in ("faces", "celeba", "digits")
+    drawn = COUNTED if has_detector and experiment.baseline else count
+    baseline = None
+    if experiment.baseline and experiment.baseline != name:
+        baseline = baseline_distances(experiment.baseline, args)
+    scorer = None
+    if experiment.dataset != "digits" or experiment.baseline:
+        scorer = copy.copy(load_scorer(args.data_dir))
         scorer.compare_with(real, count)
+
     for row in rows:
-        dial = {key: row[key] for key in DIALS if key in row}
         if experiment.script == "real":
-            pixels = real[eval_inception.pick(len(real), count, skip=count)]  # not the reference's
+            pixels = real[eval_inception.pick(len(real), drawn, skip=count)]  # not the reference's
         else:
-            sampler = sampler_of(name, row["step"], args)
-            pixels = draw(sampler, count, row["stage"], **dial)
+            kept = "" if row["step"] == experiment.steps else f"/checkpoints/{row['step']:07d}"
+            sampler = open_experiment(name + kept, args.runs)
+            pixels = draw(sampler, drawn, row["stage"], **{k: row[k] for k in DIALS if k in row})
         row |= {"n_images": count, "variety": variety.measure(pixels, real)}
-        if experiment.dataset == "digits":
-            row |= digits.count(pixels)
-        elif dial not in experiment.counted:
-            features = scorer.features(name, np.arange(count), pixels)
-            row |= scorer.score(features)[0]
-        if experiment.dataset in ("faces", "celeba"):
-            row |= faces.count(pixels)
-        if experiment.copies and row is rows[-1]:
-            picture = args.runs / name / "nearest.png"
-            row |= memorisation.measure(pixels, features, real, scorer, picture)
+        if has_detector:
+            row |= (digits if experiment.dataset == "digits" else faces).count(pixels)
+        if scorer:
+            row |= scorer.metrics(scorer.features(name, pixels, np.arange(count)))
+            distances = row.pop("distances")
+        if experiment.baseline:
+            if baseline is None:  # its own first row sets the limit
+                np.save(args.runs / name / "distances.npy", baseline := distances)
+            row |= eval_inception.count_strays(distances, baseline)
+            if has_detector:
+                broken = broken_ones(experiment.dataset, pixels[:count])
+                row["area"] = strays.area_under_curve(distances, broken)
         if experiment.in_depth:
             row |= looks.measure(pixels)
         if experiment.in_depth and experiment.script == "glis":
@@ -162,13 +186,11 @@ def main(args: Args) -> None:
     if args.afresh and not args.only:
         sys.exit("error: --afresh deletes records, so name them with --only")
     for name in args.only if args.afresh and args.only else ():
-        record_path(name).unlink(missing_ok=True)
+        write_record(name, None)
         shutil.rmtree(args.runs / name, ignore_errors=True)
     for name in EXPERIMENTS if args.only is None else args.only:
         if name not in read_records():
-            record = EXPERIMENTS[name].identity() | measure(name, args)
-            with glis.written_whole(record_path(name)) as file:
-                file.write(json.dumps(record).encode() + b"\n")
+            write_record(name, EXPERIMENTS[name].identity() | measure(name, args))
             pictures.draw_those_of(name, args.runs, ROOT / "docs" / "images")
             paper_figures.draw_those_of(name, args.runs, ROOT / "docs" / "images")
     for page in ROOT / "README.md", ROOT / "benchmarks" / "README.md", *ROOT.glob("docs/*.md"):

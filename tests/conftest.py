@@ -1,4 +1,6 @@
+import sys
 import threading
+import urllib.request
 from contextlib import suppress
 from functools import partialmethod
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -33,10 +35,26 @@ def workspace(tmp_path, monkeypatch, request):
     # Compressing PNGs is a fifth of a tiny run, and changes no pixel.
     monkeypatch.setattr(Image.Image, "save", partialmethod(Image.Image.save, compress_level=0))
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "tracebacklimit", 1000, raising=False)  # a stopped trainer sets it
+    monkeypatch.setattr(sys, "path", sys.path[:])  # opening a run adds its trainer's folder
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     torch.set_num_threads(1)
     torch.manual_seed(0)
     np.save("tiny.npy", np.random.default_rng(0).integers(0, 256, (40, 16, 16, 3), np.uint8))
+
+
+@pytest.fixture(autouse=True)
+def no_real_downloads(monkeypatch):
+    """Datasets and the Inception weights are fetched through urllib, and only from loopback."""
+    connect = urllib.request.OpenerDirector.open
+
+    def checked(opener, request, *args, **options):
+        url = getattr(request, "full_url", request)
+        if not url.startswith("http://127.0.0.1:"):
+            pytest.fail(f"a test asked for {url}")
+        return connect(opener, request, *args, **options)
+
+    monkeypatch.setattr(urllib.request.OpenerDirector, "open", checked)
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -7,6 +7,7 @@ import uuid
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -41,6 +42,23 @@ def is_aided(script):
 def train(script, *flags, steps=4, run_dir="run"):
     script.main([*tiny_flags(script, steps, run_dir), *map(str, flags)])
     return checkpoint(run_dir)
+
+
+def stopped(script, *flags, **options):
+    """The checkpoint of a run that a signal ends early."""
+    with pytest.raises(KeyboardInterrupt):
+        train(script, *flags, **options)
+    return checkpoint(options.get("run_dir", "run"))
+
+
+def to_pixels(images):
+    return (images * 255).round().byte().movedim(-3, -1).numpy()
+
+
+def tiles(picture, rows, columns, side=16):
+    """Undo a sheet's layout: (rows, columns, side, side, 3). Labels on the left are dropped."""
+    cells = np.array(picture)[:, -66 * columns :].reshape(rows, 66, columns, 66, 3)
+    return cells[:, 1 : 65 : 64 // side, :, 1 : 65 : 64 // side].swapaxes(1, 2).astype(int)
 
 
 def files(folder):
@@ -108,7 +126,7 @@ def wait_for(condition, process):
 
 def curves(run_dir):
     log = events(run_dir)
-    tags = [tag for tag in log.Tags()["scalars"] if tag != "charts/images_per_second"]
+    tags = log.Tags()["scalars"]
     return {tag: [(event.step, event.value) for event in log.Scalars(tag)] for tag in tags}
 
 
@@ -166,7 +184,7 @@ class StandIn(eval_inception.Inception):
 
     def __init__(self, seen):
         nn.Module.__init__(self)
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         self.project, self.classifier, self.seen = nn.Linear(48, 6), nn.Linear(6, 5), seen
 
     def forward(self, pixels):

@@ -25,6 +25,7 @@ from helpers import (
     refusal,
     save_pictures,
     spy,
+    stopped,
     tiny_flags,
     train,
 )
@@ -96,15 +97,14 @@ def test_the_other_scripts_open_a_run_without_timm_but_do_not_continue_it(monkey
     train(aided)
     train(glis, "--image-size", 32, run_dir="other")
     before = Path("run/checkpoint.pt").read_bytes(), Path("other/checkpoint.pt").read_bytes()
-    assert "glis_aided.py" in refusal(glis, "--run-dir", "run", "--steps", 9)
-    assert "from glis.py" in refusal(aided, "--run-dir", "other", "--steps", 2000)
+    assert "no discriminator" in refusal(glis, "--run-dir", "run", "--steps", 9)
+    assert "no judges" in refusal(aided, "--run-dir", "other", "--steps", 2000)
     assert before[0] in files("run").values() and before[1] in files("other").values()
 
     monkeypatch.setitem(sys.modules, "timm", None)
     monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
     capsys.readouterr()
-    for script in aided, glis:
-        script.main("--run-dir run --sample 2".split())
+    aided.main("--run-dir run --sample 2".split())
     draw.main("pick run 1 --out picked.png".split())
     assert np.array_equal(Image.open("picked.png"), Image.open("run/samples/000001.png"))
     assert len(eval_inception.evaluate(eval_inception.Args(("run",), n_samples=10))["rows"]) == 3
@@ -114,17 +114,13 @@ def test_the_other_scripts_open_a_run_without_timm_but_do_not_continue_it(monkey
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-def test_a_hung_up_and_extended_run_equals_an_unbroken_one_and_keeps_its_state(monkeypatch):
+def test_a_hung_up_and_extended_run_equals_an_unbroken_one(monkeypatch):
     unbroken = train(aided, steps=5, run_dir="unbroken")
     at_step(aided, monkeypatch, 2, lambda: signal.raise_signal(signal.SIGHUP))
     previous = signal.signal(signal.SIGHUP, lambda *_: None)
-    assert train(aided)["step"] == 2
+    assert stopped(aided)["step"] == 2
     signal.signal(signal.SIGHUP, previous)
     aided.main("--run-dir run --steps 5 --keep 1".split())
-    assert_same_state(checkpoint(), unbroken)
-    assert checkpoint("run/checkpoints/0000002")["args"]["steps"] == 4
-    os.remove("tiny.npy")
-    aided.main("--run-dir run".split())  # a finished run needs no pictures
     assert_same_state(checkpoint(), unbroken)
 
 
@@ -141,26 +137,32 @@ def test_a_new_run_takes_only_g_and_what_belongs_to_its_pictures():
     for dataset, expected in ("tiny.npy", (False, 12)), ("other", (True, None)):
         args = aided.parse_args(["--init-from", "parent", "--dataset", dataset])
         assert (args.flip, args.crop, args.lr, args.width) == (*expected, 1e-3, 4)
-    aided.main("--init-from parent --run-dir run --batch-size 4 --steps 2 --lr 0 --n-lis 2".split())
+    aided.main(
+        "--init-from parent --run-dir run --batch-size 4 --steps 2 --lr 1e-30 --n-lis 2".split()
+    )
     G = checkpoint()["generator"]
     torch.testing.assert_close({name: G[name] for name in parent["generator"]}, parent["generator"])
     assert not G["lis.1.shift.weight"].any() and checkpoint()["args"]["recipe"] == "steady"
 
 
+def test_a_run_that_died_before_its_first_save_keeps_its_own_settings():
+    train(aided, "--aid-weight", 2, steps=0)
+    assert aided.parse_args("--run-dir run".split()).aid_weight == 2
+
+
 def test_from_python():
     args = aided.Args(z_dim=8, width=2, batch_size=2, steps=2, aid_after=0, run_dir="run")
     sampler = aided.train(args, np.load("tiny.npy").repeat(2, axis=2))
-    assert (
-        sampler(Z)[1].shape == (2, 3, 16, 32) and checkpoint()["args"]["dataset"] == "from-python"
-    )
+    assert sampler(Z)[1].shape == (2, 3, 16, 32)
+    again = aided.train(args, np.load("tiny.npy").repeat(2, axis=2))
+    assert torch.equal(again(Z)[1], sampler(Z)[1])
 
 
 @pytest.mark.parametrize(
     "flags, words",
     [
         ("--dataset=", "--dataset FOLDER"),
-        ("--dataset .", "inside the dataset"),
-        ("--image-size 16", "from 32 to 256"),
+        ("--image-size 512", "at most 256"),
         ("--n-lis 1000000000", "--n-lis"),
         ("--z-dim 1000000000", "--z-dim"),
         ("--aid-weight nan", "--aid-weight"),
@@ -188,12 +190,18 @@ def test_a_backbones_folder_works_from_any_place_but_no_other_network_does():
     assert_same_state(checkpoint(), train(aided, "--backbone", "moved", steps=3, run_dir="whole"))
 
 
-def test_on_a_gpu_no_step_waits_and_the_backbone_stays_in_float32(monkeypatch):
+def test_on_a_gpu_no_step_waits(monkeypatch):
     counts = []
-    monkeypatch.setattr(aided.Run, "record", lambda *_: counts.append(len(rules.waits)))
+    for step in 1, 4:
+        at_step(aided, monkeypatch, step, lambda: counts.append(len(rules.waits)))
+    with gpu() as rules:
+        train(aided, "--device", "auto", "--precision", "auto", "--log-every", 9)
+    assert counts[0] == counts[1]
+
+
+def test_in_bf16_the_backbone_stays_in_float32(monkeypatch):
     backbone = spy(monkeypatch, torch.nn.Conv2d, "forward")
     decoder = spy(monkeypatch, aided.NormConvTranspose, "forward")
-    with gpu() as rules:
-        train(aided, "--device", "auto", "--precision", "auto", steps=3)
-    assert counts[0] == counts[-1]
-    assert (backbone[-1][1].dtype, decoder[-1][1].dtype) == (torch.float32, torch.bfloat16)
+    train(aided, "--precision", "bf16", steps=2)
+    assert {x.dtype for _, x in backbone} == {torch.float32}
+    assert decoder[0][1].dtype == torch.bfloat16

@@ -61,6 +61,18 @@ def test_colours_and_squares_come_as_d_sees_each_picture_more_often(passes, shar
     assert grey.max() == 64 and not grey[~changed].any() and (grey[changed] > 0).all()
 
 
+def test_brightness_saturation_and_contrast_each_fill_their_range():
+    x = torch.tensor([[0.2, 0.3, 0.7], [0.5, 0.6, 1.0]]).T.view(1, 3, 2, 1).expand(2000, 3, 2, 3)
+    y = draw_at(1000, batch_size=2000).augment(x)  # too small a picture to be shifted
+    y = y[(y[..., 0] != 0.5).all(2).all(1)][..., 0]  # of those whose first column has no square
+    light, contrast = y.mean((1, 2)) - 0.55, (y[:, :, 1] - y[:, :, 0]).mean(1) / 0.3
+    saturation = (y[:, 2, 0] - y[:, 0, 0]) / 0.5 / contrast
+    ranges = torch.stack([torch.stack(v.aminmax()) for v in (light, contrast, saturation)])
+    expected = torch.tensor([[-0.25, 0.25], [0.5, 1.5], [0, 2]])
+    torch.testing.assert_close(ranges, expected, atol=0.02, rtol=0)
+    assert (torch.stack([light, contrast, saturation]).corrcoef() - torch.eye(3)).abs().max() < 0.15
+
+
 def test_a_new_start_chooses_again_only_for_other_images():
     train(glis, "--augment", "off")
     shutil.copy("tiny.npy", "other.npy")
@@ -83,7 +95,7 @@ def test_a_new_start_chooses_again_only_for_other_images():
 def test_auto_is_on_for_a_few_images_of_ones_own(settings, count, expected, monkeypatch):
     images = np.resize(np.load("tiny.npy"), (count, 16, 16, 3))
     monkeypatch.setattr(glis, "load_images", lambda *_: images)
-    args, _ = glis.check_and_load(glis.Args(**{"dataset": "tiny.npy"} | settings), None)
+    glis.load_data(args := glis.Args(**{"dataset": "tiny.npy"} | settings), None)
     assert args.augment == expected
 
 

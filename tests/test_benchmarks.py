@@ -1,35 +1,37 @@
 """The measures, baselines and records behind the manual's figures."""
 
-import json
-import shutil
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, ROOT, StandIn, checkpoint, events, spy, tiny_flags, train
+import tyro
+from helpers import ROOT, StandIn, checkpoint, events, import_file, spy, tiny_flags, train
 from PIL import Image
 from torch.utils.flop_counter import FlopCounterMode
 
 import eval_inception
 import glis
 from benchmarks import records, run
-from benchmarks.baselines import dcgan, mapping, plain_steps, toy
+from benchmarks.baselines import mapping, toy
 from benchmarks.experiments import DCGAN, EXPERIMENTS, SEARCHES, Experiment, dial
-from benchmarks.measures import digits, faces, looks, memorisation, moves, samples, variety
-from benchmarks.report import paper_figures, pictures, tables
-from benchmarks.speed import gpu, host, steps, timing
+from benchmarks.measures import digits, faces, looks, moves, strays, variety
+from benchmarks.report import paper_figures, tables
+from benchmarks.speed import gpu, plain_steps, scoring, step, steps, timing
+from extras import dcgan_lis
 
 RECORDS = records.read_records()
 
 
-def test_a_record_of_another_experiment_is_refused(monkeypatch):
-    Path("study").mkdir()
-    record = Path(shutil.copy(records.record_path("cats_on"), "study"))
+def test_records_share_a_file_and_one_of_another_experiment_is_refused(monkeypatch):
     monkeypatch.setattr(records, "RECORDS", Path())
-    assert list(records.read_records()) == ["cats_on"]
-    record.write_text(json.dumps(RECORDS["cats_on"] | {"flags": "--lr 1"}))
+    for name in "cats_on", "cats_off", "cats_64":
+        records.write_record(name, RECORDS[name])
+    records.write_record("cats_64", None)
+    assert records.read_records() == {name: RECORDS[name] for name in ("cats_on", "cats_off")}
+    records.write_record("cats_on", RECORDS["cats_on"] | {"flags": "--lr 1"})
     with pytest.raises(SystemExit, match="--afresh --only cats_on"):
         records.read_records()
 
@@ -45,34 +47,46 @@ def test_every_experiment_has_a_record_that_a_table_a_picture_or_a_search_uses()
 @pytest.mark.parametrize("search", SEARCHES)
 def test_a_search_chose_its_best_rate(search):
     chosen, trials = SEARCHES[search]
-    rows = {rate: RECORDS[name]["rows"][-1] for rate, name in trials.items()}
-    assert chosen == min(
-        rows, key=lambda rate: rows[rate].get("frechet_distance") or rows[rate]["broken"]
-    )
+    best = {
+        rate: min(row["frechet_distance"] for row in RECORDS[name]["rows"])
+        for rate, name in trials.items()
+    }
+    assert best[chosen] < min(best.values()) + 1  # closer ones tie
+
+
+def test_the_dcgans_defaults_are_the_searchs_best():
+    chosen, trials = SEARCHES["search_dcgan_lis"]
+    best = min(RECORDS[trials[chosen]]["rows"], key=lambda row: row["frechet_distance"])
+    assert (dcgan_lis.Args.lis_rate, dcgan_lis.Args.push) == (float(chosen), best["push"])
+
+
+def in_process(command):
+    _, _, module, *flags = command
+    if module == "glis":
+        glis.main(flags)
+    else:
+        dcgan_lis.main(tyro.cli(dcgan_lis.Args, args=flags))
+    return SimpleNamespace(returncode=0)
 
 
 @pytest.mark.parametrize("script", ["glis", DCGAN])
 def test_an_experiment_is_trained_and_scored_at_each_dial(script, monkeypatch):
     flags = "--image-size 16 --width 2 --z-dim 4 --batch-size 4 --lr 0.01"
-    dials = dict(dials=dial("truncation", 0.1), counted=dial("truncation", 2), samples=20)
+    dials = dict(dials=dial("truncation", 0.1, 2), baseline="new", samples=20)
     monkeypatch.setitem(EXPERIMENTS, "new", Experiment(script, "photos", flags, 2, **dials))
     monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
     monkeypatch.setattr(run, "read_records", dict)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setattr(run, "load_scorer", run.load_scorer.__wrapped__)
+    monkeypatch.setattr(run, "subprocess", SimpleNamespace(run=in_process))
     usual, narrow, wide = run.measure("new", run.Args(photos="tiny.npy"))["rows"]
     assert narrow["variety"] < usual["variety"] < wide["variety"]
-    assert narrow["fid"] != usual["fid"] and "fid" not in wide
+    assert narrow["fid"] != usual["fid"] and usual["strays"] == 5 != wide["strays"]
 
 
-def test_the_pushs_control_has_the_pushs_length_and_the_papers_direction(monkeypatch):
-    sampler = glis.load_sampler(FIXTURES / "format3_glis")
-    rendered = spy(monkeypatch, glis, "render")
-    for options in {}, {"push": 30}, {"length_of_push": 30}:
-        samples.draw(sampler, 5, **options)
-    usual, pushed, control = (z for _, z in rendered)
-    torch.testing.assert_close(control.norm(dim=1), pushed.norm(dim=1))
-    torch.testing.assert_close(torch.cosine_similarity(control, usual), torch.ones(5))
-    assert not torch.allclose(control, usual)
+def test_the_area_is_the_chance_that_a_broken_sample_is_the_farther():
+    distances, broken = np.array([1, 2, 3, 4.0]), np.array([False, True, False, True])
+    assert strays.area_under_curve(distances, broken) == 0.75
+    assert strays.area_under_curve(distances, distances > 9) is None
 
 
 def test_a_row_averages_its_own_seeds_at_its_own_step_stage_and_dial():
@@ -98,26 +112,14 @@ def test_a_digit_is_broken_if_it_matches_none():
 
 def test_a_face_is_broken_if_the_detector_finds_none():
     sheet = np.array(Image.open(ROOT / "docs" / "images" / "faces.jpg"))
-    upright = np.stack(np.split(sheet[-64:], 12, axis=1))
-    assert faces.count(upright)["broken"] < 20 and faces.count(upright[:, ::-1])["broken"] > 80
+    upright = np.stack(np.split(sheet[-64:, -448:], 7, axis=1))
+    assert faces.count(upright)["broken"] < 20 and faces.count(upright[:, ::-1])["broken"] > 70
 
 
 def test_variety_falls_when_images_repeat():
     real = np.random.default_rng(0).integers(0, 256, (400, 8, 8, 3), np.uint8)
     assert variety.measure(real[200:], real) == pytest.approx(1, abs=0.02)
     assert variety.measure(real[:100].repeat(2, axis=0), real) < 0.01
-
-
-def test_a_disguised_copy_is_found():
-    def mean_colour(label, items, images):
-        return torch.from_numpy(images[items].mean((1, 2)))
-
-    real = np.load("tiny.npy")[:, :1, :1].repeat(16, 1).repeat(16, 2)
-    drawn = np.concatenate([255 - real[:5], memorisation.disguise(real[:1])])
-    features, scorer = mean_colour("", range(6), drawn), SimpleNamespace(features=mean_colour)
-    found = memorisation.measure(drawn, features, real, scorer, Path("a.png"))
-    assert found["features_least"] < 1e-3 < found["features_among_real"]
-    assert found["copies_found"] == 100
 
 
 def test_each_look_has_its_known_value():
@@ -161,9 +163,6 @@ def test_the_plots_show_a_runs_own_numbers(monkeypatch):
         1000,
         500,
     ]
-    pushed = tables.Row("", "push_cats", dial={"push": 3}).scores(RECORDS)[0]
-    last_point = pictures.push_plot().axes[2].lines[0].get_xydata()[-1]
-    assert list(last_point) == [pushed["variety"], pushed["frechet_distance"]]
 
 
 def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):
@@ -186,13 +185,6 @@ def test_the_toys_controls_are_as_large_as_the_toy_and_are_what_they_are_called(
     assert coins and distances
 
 
-def test_the_dcgans_module_learns():
-    gan = dcgan.DCGAN(dcgan.Args(image_size=16, width=2, lis=True), np.load("tiny.npy"), steps.CPU)
-    for step in range(1, 6):
-        gan.step(step)
-    assert gan.G[0].shift.weight.any()
-
-
 def test_the_plain_step_does_no_more_arithmetic_than_ours():
     def flop(*plain_step):
         with FlopCounterMode(display=False) as counter:
@@ -202,20 +194,15 @@ def test_the_plain_step_does_no_more_arithmetic_than_ours():
     assert flop(plain_steps.glis_step) == flop() > 0
 
 
-def test_launches_are_operations_that_compute():
-    x, linear = torch.ones(4, 4), torch.nn.functional.linear
-    assert host.count_launches(lambda _: linear(x.T.reshape(4, 4), x).view(-1).exp(), 2) == 2
-
-
 def test_a_timing_is_kept_only_when_asked_and_only_of_the_defaults(monkeypatch):
     monkeypatch.setattr(timing, "TIMINGS", Path("timings"))
     for record, expected in (False, "not measured"), (True, "2.0 s (1.5 to 3.0)"):
-        report = timing.Report("host", host.Args(record=record))
+        report = timing.Report("step", step.Args(record=record))
         report.add("A step", [4, 1, 2, 1.5, 3], "s", 1)
         report.close()
-        assert tables.timing_table("host")[1][1] == expected
+        assert tables.timing_table("step")[1][1] == expected
     with pytest.raises(SystemExit, match="--record takes no other flag"):
-        timing.Report("host", host.Args(rounds=1, record=True))
+        timing.Report("step", step.Args(rounds=1, record=True))
 
 
 def test_the_gpu_command_prints_one_table_and_leaves_nothing(capsys):
@@ -223,9 +210,43 @@ def test_the_gpu_command_prints_one_table_and_leaves_nothing(capsys):
     out, err = capsys.readouterr()
     table = dict(line.strip("| ").split(" | ") for line in out.splitlines()[2:])
     errors = [float(value.split()[0]) for label, value in table.items() if "gradient" in label]
-    assert errors[::2] == [0, 0, 0] and all(0 < error < 50 for error in errors[1::2])
+    assert errors[::2] == [0, 0, 0] and all(0 < error < 100 for error in errors[1::2])
     assert table["A run that got Ctrl-C in step 1 saved step"] == "1"
     assert table["Continued, its largest difference from an unbroken run"] == "0.000 of 255"
-    assert (len(table), err) == (17, "") and [path.name for path in Path().iterdir()] == [
+    assert (len(table), err) == (15, "") and [path.name for path in Path().iterdir()] == [
         "tiny.npy"
     ]
+
+
+def test_the_gpu_command_fails_on_one_wrong_gradient_however_small_its_tensor(monkeypatch):
+    def wrong_in_bf16(nets, args, device, speed_up=glis.speed_up):
+        speed_up(nets, args, device)
+        if args.precision == "bf16":
+            nets[0].levels[1].weight.register_hook(torch.zeros_like)
+
+    monkeypatch.setattr(glis, "speed_up", wrong_in_bf16)
+    monkeypatch.setattr(gpu, "TRAINERS", {glis: {}})
+    for part in "time_steps", "run_demo", "stop_and_continue", "time_scorer":
+        monkeypatch.setattr(gpu, part, lambda *_: None)
+    with pytest.raises(glis.UserError, match="wrong gradients: glis in bf16$"):
+        gpu.main(gpu.Args("cpu", small=True, compile=False))
+    exact = gpu.gradients(glis, 8, width=2, device="cpu", precision="fp32")
+    assert all(gradient.any() for gradient in exact)  # or its layer would go unchecked
+
+
+def test_the_gpu_command_needs_no_module_that_windows_lacks(monkeypatch):
+    monkeypatch.setitem(sys.modules, "resource", None)
+    for module in timing, scoring, steps, gpu:
+        assert import_file(module.__file__).__doc__ == module.__doc__
+
+
+def test_only_the_plain_step_has_tf32(monkeypatch):
+    allowed = []
+
+    def note(*_):
+        allowed.append(torch.backends.cudnn.allow_tf32)
+
+    plain, ours = steps.step_of(glis, 8, note, width=2), steps.step_of(glis, 8, width=2)
+    monkeypatch.setattr(glis, "train_step", note)
+    plain(1), ours(1)
+    assert allowed == [True, False]

@@ -3,7 +3,6 @@
 import errno
 import io
 import os
-import shlex
 import shutil
 import signal
 import sys
@@ -14,6 +13,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import (
+    alone,
     assert_same_state,
     at_step,
     checkpoint,
@@ -22,8 +22,10 @@ from helpers import (
     files,
     refusal,
     running,
+    stopped,
     tiny_flags,
     train,
+    wait_for,
 )
 
 import glis
@@ -38,19 +40,28 @@ def kept(run_dir="run"):
 
 
 @pytest.mark.parametrize("step", [2, 4, 5])
-def test_a_signal_saves_and_the_printed_command_continues_exactly(
-    script, step, monkeypatch, capsys
-):
+def test_a_signal_saves_and_the_run_continues_exactly(script, step, monkeypatch):
     steps = 4 if script is r_separate else 7  # R-separate stops in, between and in its phases
     unbroken = train(script, steps=steps, run_dir="unbroken")
     at_step(script, monkeypatch, step, lambda: signal.raise_signal(signal.SIGTERM))
-    script.main([*tiny_flags(script, steps), "--run-dir", "my run"])
-    assert checkpoint("my run")["step"] == step
-    command = shlex.split(capsys.readouterr().out.split("Continue with: ")[1])
-    assert command[1:3] == ["-m", script.VARIANT]
-    script.main(command[3:])
-    assert_same_state(checkpoint("my run"), unbroken)
-    assert curves("my run") == curves("unbroken")
+    assert stopped(script, steps=steps)["step"] == step
+    script.main("--run-dir run --device cpu".split())
+    assert_same_state(checkpoint(), unbroken)
+    continued = curves("run")
+    for tag, points in curves("unbroken").items():  # the step that stops logs nothing
+        assert continued.get(tag, []) == [point for point in points if point[0] != step]
+
+
+@posix
+def test_ctrl_c_ends_a_lone_copy_with_one_line_and_a_status_that_ends_a_shells_loop():
+    with alone(
+        glis, *tiny_flags(glis, steps=10**6), "--sample-every", 2, "--log-every", 999
+    ) as process:
+        wait_for(Path("run/progress/0000002.png").exists, process)
+        process.send_signal(signal.SIGINT)
+        _, err = process.communicate(timeout=60)
+    assert process.returncode == -signal.SIGINT and checkpoint()["step"] > 0
+    assert err.count("\n") == 1 and err.endswith("continue with --run-dir run\n")
 
 
 @posix
@@ -66,7 +77,8 @@ def test_a_request_to_stop_saves_unless_nohup_ignores_it(name, before, last, mon
     at_step(glis, monkeypatch, 2, send)
     previous = signal.signal(number, before)
     try:
-        assert train(glis)["step"] == last and signal.getsignal(number) == before
+        assert (stopped if last == 2 else train)(glis)["step"] == last
+        assert signal.getsignal(number) == before
     finally:
         signal.signal(number, previous)
 
@@ -77,22 +89,20 @@ def test_raising_steps_extends_a_run_as_if_unbroken(script, flags, monkeypatch):
     Path("elsewhere").mkdir()
     with monkeypatch.context() as patch:
         patch.chdir("elsewhere")
-        script.main("--run-dir ../run/checkpoint.pt --steps 6 --device cpu".split())
+        script.main("--run-dir ../run --steps 6 --device cpu".split())
     assert_same_state(checkpoint(), train(script, *flags, steps=6, run_dir="unbroken"))
     assert curves("run") == curves("unbroken") and os.listdir("elsewhere") == []
 
 
-def test_a_finished_command_can_be_repeated_without_its_pictures(script, capsys):
+def test_a_finished_command_can_be_repeated_but_not_changed(script):
     train(script, run_dir="first")
     train(script, "--init-from", "first")
     before = Path("run/checkpoint.pt").read_bytes()
-    for folder in "first", "data":
-        shutil.rmtree(folder)
-    os.remove("tiny.npy")
+    shutil.rmtree("first")
     train(script, "--init-from", "first")
-    assert Path("run/checkpoint.pt").read_bytes() == before and not Path("data").exists()
-    assert "--steps is fewer" in refusal(script, "--run-dir", "run", "--steps", 2)
-    assert "--dataset" in refusal(script, "--run-dir", "run", "--steps", 5)
+    assert "at step 4 already" in refusal(script, "--run-dir", "run", "--steps", 2)
+    assert "['lr'] cannot change" in refusal(script, "--run-dir", "run", "--lr", 0.5)
+    assert Path("run/checkpoint.pt").read_bytes() == before
 
 
 class Killed(BaseException):
@@ -148,10 +158,9 @@ def test_a_save_waits_for_a_reader_as_on_windows(monkeypatch):
     assert train(glis)["step"] == 4 and not refusals
 
 
-@pytest.mark.parametrize("log_every", [1, 100])
-def test_a_run_that_blows_up_never_replaces_its_checkpoint(log_every):
+def test_a_run_that_blows_up_never_replaces_its_checkpoint():
     good = train(glis, steps=2)
-    flags = f"--run-dir run --steps 9 --lr 1e30 --save-every 1 --log-every {log_every}"
+    flags = "--run-dir run --steps 9 --lr 1e30 --save-every 1"
     assert "NaN or inf" in refusal(glis, *flags.split())
     assert_same_state(checkpoint(), good)
 
@@ -165,7 +174,7 @@ def test_an_output_that_has_gone_away_ends_nothing():
 
 def test_a_name_that_the_output_cannot_encode_ends_nothing(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
-    assert train(glis, run_dir="顔")["step"] == 4 and rb"\u9854" in written.getvalue()
+    assert train(glis, run_dir="顔")["step"] == 4 and b"step 4/4" in written.getvalue()
 
 
 def test_training_outside_the_main_thread():
@@ -173,52 +182,44 @@ def test_training_outside_the_main_thread():
         assert pool.submit(train, glis).result()["step"] == 4
 
 
-def test_kept_checkpoints_are_spread_over_a_run_and_never_replaced():
+def test_kept_checkpoints_are_spread_over_a_run_and_never_lost():
     train(glis, "--keep", 4, steps=8)
     before = kept()
     assert list(before) == ["0000002", "0000004", "0000006", "0000008"]
     shutil.copy("run/checkpoints/0000006/checkpoint.pt", "run")
     glis.main("--run-dir run --lr 0.001".split())
-    assert kept().keys() - before.keys() == {"0000008_again"} and before.items() < kept().items()
+    assert kept().keys() == before.keys() and kept()["0000008"] != before["0000008"]
+    assert list(files("run/set_aside").values()) == [before["0000008"]]
     assert "--init-from" in refusal(glis, "--run-dir", "run/checkpoints/0000002", "--lr", 2e-5)
     for steps in 1, 2:  # a folder that is only named like one
         assert train(glis, steps=steps, run_dir="checkpoints/1234567")["step"] == steps
 
 
-def test_changed_settings_are_named_and_the_state_before_them_is_kept(script, capsys):
+def test_changed_settings_are_named(script, capsys):
     train(script)
-    before = Path("run/checkpoint.pt").read_bytes()
-    script.main("--run-dir run --steps 6 --lr 0.02 --keep 1".split())
-    assert before in kept().values()
-    assert "--lr changes from 0.01 to 0.02" in capsys.readouterr().out
+    script.main("--run-dir run --steps 6 --lr 0.02".split())
+    assert "From step 4 on, these settings change: ['steps', 'lr']" in capsys.readouterr().out
 
 
-def test_a_damaged_or_missing_checkpoint_names_the_newest_kept_one():
+def test_a_run_with_a_damaged_or_missing_checkpoint_is_left_alone():
     train(glis, "--keep", 2)
     for harm in lambda path: path.write_bytes(b"PK"), Path.unlink:
         harm(Path("run/checkpoint.pt"))
-        assert "0000004" in refusal(glis, "--run-dir", "run")
+        before = files("run")
+        assert "run" in refusal(glis, *tiny_flags(glis)) and files("run") == before
 
 
 def test_a_second_training_in_one_folder_is_refused(monkeypatch):
     said = []
     at_step(glis, monkeypatch, 2, lambda: said.append(refusal(glis, *tiny_flags(glis, steps=1))))
-    assert train(glis)["step"] == 4 and "another training" in said[0]
+    assert train(glis)["step"] == 4 and ".lock" in said[0]
 
 
 def test_a_training_that_came_and_went_while_the_images_loaded_is_not_overwritten(monkeypatch):
     finished, load = train(glis, run_dir="other"), glis.load_images
     monkeypatch.setattr(glis, "load_images", lambda *a: os.rename("other", "run") or load(*a))
-    glis.main(tiny_flags(glis, steps=1))
+    assert "already" in refusal(glis, *tiny_flags(glis, steps=1))
     assert_same_state(checkpoint(), finished)
-
-
-def test_a_disk_without_locks_trains_with_a_warning(monkeypatch, capsys):
-    def no_locks(*_, **__):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(glis, "FileLock", no_locks)
-    assert train(glis)["step"] == 4 and "No locks available" in capsys.readouterr().err
 
 
 def test_a_new_run_replaces_nothing_of_the_users():

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, StandIn, assert_same_state, checkpoint, refusal, train
+from helpers import FIXTURES, StandIn, assert_same_state, at_step, checkpoint, refusal, spy, train
 from PIL import Image
-from stand_in_gpu import OnGPU, gpu
+from stand_in_gpu import OnGPU, gpu, tree_leaves
 
 import eval_inception
 import glis
@@ -55,25 +55,20 @@ def test_training_continuing_and_a_new_start_find_the_cpus_weights(script, devic
     commands("here", "cpu")
     with gpu(device):
         commands("there", "auto")
-    assert capsys.readouterr().out.count(f"on {device} in fp32") == 3
+    assert capsys.readouterr().out.count(f"on {device}") == 3
     for suffix in "", "_new":
         assert_same_state(checkpoint(f"there{suffix}"), checkpoint(f"here{suffix}"), tolerance=1e-5)
 
 
 @pytest.mark.parametrize("bf16", [True, False])
-def test_a_step_never_waits_for_the_gpu(script, bf16, monkeypatch, capsys):
-    monkeypatch.setattr(script.Run, "is_due", lambda *_: False)
-    record, counts = script.Run.record, []
-
-    def counting(*args):
-        record(*args)
-        counts.append(len(rules.waits))
-
-    monkeypatch.setattr(script.Run, "record", counting)
+def test_a_step_never_waits_for_the_gpu(script, bf16, monkeypatch):
+    counts, casts = [], spy(monkeypatch, torch.autocast, "__init__")
+    for step in 1, 4, 5, 7:  # the last two are R-separate's, in its second phase
+        at_step(script, monkeypatch, step, lambda: counts.append(len(rules.waits)))
     with gpu(bf16=bf16) as rules:
-        train(script, *EXTRAS, "--device", "auto", "--precision", "auto", steps=3)
-    assert len(counts) >= 3 and rules.waits[counts[0] : counts[-1]] == []
-    assert f"cuda:0 in {'bf16' if bf16 else 'fp32'}" in capsys.readouterr().out
+        train(script, *EXTRAS, "--device", "auto", "--precision", "auto", "--log-every", 9)
+    assert len(counts) == (4 if script is r_separate else 2) and counts[::2] == counts[1::2]
+    assert {call[1:] for call in casts} == ({("cuda", torch.bfloat16)} if bf16 else set())
 
 
 @pytest.mark.figures
@@ -130,26 +125,24 @@ def test_the_inception_network_gives_the_cpus_features(device):
     assert (features - expected).norm() < 1e-4 * expected.norm()
 
 
-def test_the_scorer_waits_for_the_gpu_at_most_once_a_batch(monkeypatch):
-    network = eval_inception.Inception(random_weights())
-    network.layers = torch.nn.AdaptiveAvgPool2d(1)  # the resizing is ours, and the rest is slow
-    monkeypatch.setattr(eval_inception, "load_network", lambda _: (network, "inception-"))
-    args = eval_inception.Args((), batch_size=2)
+def test_the_scorers_estimate_waits_for_the_gpu(monkeypatch, capsys):
+    """The clock moves only when the host waits for a result, as if the GPU did all the work."""
+    monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
+    wait = torch.ops.aten._local_scalar_dense.default
     with gpu() as rules, torch.no_grad():
-        device = glis.pick_device("auto")
-        scorer = eval_inception.Scorer(args, device)
-        run = eval_inception.Run(str(FIXTURES / "format3_glis"), args, device)
-        sources = [(run.noise(10).to(device), lambda z: run.pixels(z, 3))]
-        for items, images in [*sources, (np.arange(10), np.load("tiny.npy"))]:
-            rules.waits.clear()
-            scorer.features("five batches", items, images)
-            assert len(rules.waits) <= 5 + 1
+        scorer = eval_inception.Scorer(eval_inception.Options(batch_size=2))
+        monkeypatch.setattr(eval_inception.time, "monotonic", lambda: 6 * rules.waits.count(wait))
+        scorer.planned = 100
+        scorer.features("", np.load("tiny.npy"), np.arange(6))
+    assert "about 5 min" in capsys.readouterr().out
 
 
-def test_a_checkpoints_tensors_are_on_the_cpu():
+def test_a_checkpoint_that_a_gpu_wrote_has_its_tensors_on_the_cpu(monkeypatch):
+    saves = spy(monkeypatch, torch, "save")
     with gpu():
-        state = glis.on_cpu({"state": {0: torch.ones(1, device="cuda:0")}})
-    assert type(state["state"][0]) is torch.Tensor
+        train(glis, "--device", "auto", steps=1)
+    tensors = [x for x in tree_leaves(saves[-1][0]) if torch.is_tensor(x)]
+    assert len(tensors) > 100 and {type(x) for x in tensors} == {torch.Tensor}
 
 
 def test_an_old_torch_on_a_mac_is_refused_with_a_flag_that_each_command_has(monkeypatch):

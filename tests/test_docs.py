@@ -3,6 +3,8 @@
 import importlib
 import re
 import shlex
+import tomllib
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -34,11 +36,12 @@ def test_every_documented_command_parses():
         script = importlib.import_module(module or HERE.get(path) or path.replace("/", "."))
         words = shlex.split(re.sub(r"\$\w+", "1", flags), comments=True)
         if script is draw:
-            tyro.cli(draw.Sheet | draw.Pick | draw.Vary | draw.Walk | draw.Compare, args=words)
+            commands = draw.Sheet | draw.Pick | draw.Vary | draw.Walk | draw.Compare | draw.Noise
+            tyro.cli(commands, args=words)
         elif hasattr(script, "Args"):
             args = tyro.cli(script.Args, args=[word for word in words if word != "--help"])
-            if hasattr(script, "tidied") and args.dataset:
-                script.check_args(script.Args(**script.tidied(vars(args))), {}, ROOT / "runs")
+            if hasattr(script, "check_settings") and args.dataset:
+                script.check_settings(replace(args, quick=False))
         else:
             assert callable(script.main)
 
@@ -80,3 +83,8 @@ def test_every_table_and_picture_is_shown_and_the_pictures_are_under_4_mb():
 def test_ci_runs_the_readmes_test_command():
     (command,) = (line for line in README.splitlines() if "bin/pytest" in line)
     assert command in (ROOT / ".ci" / "run").read_text()
+
+
+def test_the_changelog_starts_with_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[0] == version

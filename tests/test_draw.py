@@ -8,7 +8,7 @@ import av
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, ROOT, checkpoint, edited, refusal, running, spy, train
+from helpers import FIXTURES, ROOT, checkpoint, events, refusal, running, spy, to_pixels, train
 from PIL import Image, ImageSequence
 
 import glis
@@ -36,7 +36,7 @@ def frames(path):
 
 def picture(number, stage=-1, push=1.0):
     sampler = glis.load_sampler("run", push=push)
-    return glis.to_pixels(sampler(sampler.noise([number]))[stage])[0].astype(int)
+    return to_pixels(sampler(sampler.noise([number]))[stage])[0].astype(int)
 
 
 @pytest.mark.parametrize("seed", ["", "--seed 7"])
@@ -72,7 +72,7 @@ def test_the_stage_and_the_scale(run):
 def test_relatives_are_ordinary_noise_that_is_as_close_as_asked(
     run, strength, correlation, monkeypatch
 ):
-    drawn = spy(monkeypatch, draw.Run, "draw")
+    drawn = spy(monkeypatch, draw.Painter, "draw")
     draw.main(f"vary run 17 --strength {strength} --count 500 --out vary.png".split())
     z, relatives = drawn[0][1][0], drawn[0][1][1:]
     assert torch.equal(z, glis.load_sampler("run").noise([17])[0])
@@ -100,7 +100,7 @@ def test_a_folder_gets_each_relative_under_the_label_that_it_has_on_the_sheet(ru
 
 
 def test_a_walk_is_a_loop_through_its_pictures_with_no_jump(run, monkeypatch):
-    drawn = spy(monkeypatch, draw.Run, "draw")
+    drawn = spy(monkeypatch, draw.Painter, "draw")
     draw.main("walk run 3 17 42 --frames 31 --out walk.webp".split())
     z, walk = drawn[0][1], frames("walk.webp")
     assert walk.shape == (31, 16, 16, 3)
@@ -143,7 +143,8 @@ def test_no_file_is_replaced_without_force(run, command, taken):
     [
         ("pick run -1 --out out", "by numbers"),
         ("pick run --out out", "by numbers"),
-        ("pick run 9-3 --out out", "ask for 1 to"),
+        ("pick run 9-3 --out out", "write 3-9"),
+        ("walk run 1 2 --fps 51 --out out.gif", "1 to 50"),
         ("pick run 0-999999999999 --out out", "ask for 1 to"),
         ("walk run 1 2 --frames 10000 --scale 16 --out out.gif", "pixels are too many"),
         ("sheet run --count 10000 --scale 16 --out out.png", "pixels are too many"),
@@ -170,7 +171,8 @@ def test_a_mistake_is_named_and_writes_nothing(run, command, words):
 def test_it_finds_the_trainers_from_any_folder(run):
     with running(ROOT / "extras" / "draw.py", "sheet", "run", "--out", "sheet.png") as process:
         out, err = process.communicate(timeout=120)
-    assert (out, err) == ("Drawing stage 3 of run at step 20\nWrote sheet.png\n", "")
+    assert out.startswith(f"run is opened by {ROOT / 'glis.py'}\n") and err == ""
+    assert out.endswith("Drawing stage 3 at step 20\nWrote sheet.png\n")
 
 
 def test_ranges_lists_the_push_and_grey(run):
@@ -185,12 +187,12 @@ def test_ranges_lists_the_push_and_grey(run):
 
 
 def test_a_walk_goes_to_a_folder_or_a_film_frame_by_frame(run, monkeypatch):
-    batches, write = spy(monkeypatch, draw.glis.Progress, "show"), draw.write
+    batches, write = spy(monkeypatch, torch, "cat"), draw.write
     drawn_by_then = []
     monkeypatch.setattr(draw, "write", lambda *a: drawn_by_then.append(len(batches)) or write(*a))
     for out in "frames", "walk.mp4":
         draw.main(f"walk run 3,17 --frames 70 --fps 30 --scale 2 --out {out}".split())
-    assert drawn_by_then == [0] * 32 + [1] * 32 + [2] * 6
+    assert drawn_by_then == [1] * 32 + [2] * 32 + [3] * 6
     with av.open("walk.mp4") as film:
         assert film.streams.video[0].average_rate == 30
         shown = [frame.to_ndarray(format="gray") for frame in film.decode()]
@@ -200,20 +202,56 @@ def test_a_walk_goes_to_a_folder_or_a_film_frame_by_frame(run, monkeypatch):
 
 def test_compare_draws_a_labelled_row_for_each_run_from_one_noise(monkeypatch):
     train(glis, "--lambda-r", 0, run_dir="runs/a")
-    train(glis, "--lambda-r", 3, "--seed", 2, run_dir="runs/b")
-    sheets = spy(monkeypatch, glis, "sheet")
+    shutil.copy("tiny.npy", "other.npy")
+    train(glis, "--lambda-r", 3, "--seed", 2, "--dataset", "other.npy", run_dir="runs/b")
+    sheets = spy(monkeypatch, draw, "labelled_sheet")
     draw.main("compare runs/* --count 3 --out compare.png".split())
     rows, labels = sheets[0]
-    assert labels == ["lambda_r 0.0, seed 1", "lambda_r 3.0, seed 2"]
+    assert labels == [
+        "dataset tiny.npy, lambda_r 0.0, seed 1",
+        "dataset other.npy, lambda_r 3.0, seed 2",
+    ]
     z = glis.load_sampler("runs/a").noise(range(3))
     expected = [glis.load_sampler(f"runs/{name}").pixels(z) for name in "ab"]
     np.testing.assert_allclose(rows.astype(int), expected, atol=1)
 
 
-def test_an_edited_scripts_run_is_drawn_by_that_script():
-    copy = edited(glis, ("rng.standard_normal(", "rng.random("))
-    train(copy)
-    assert "--script" in refusal(draw, *"pick run 1 --out a.png".split())
-    draw.main(f"pick run 1 --out a.png --script {copy.SCRIPT}".split())
-    copy.main("--run-dir run --sample 2".split())
-    assert np.array_equal(pixels("a.png"), pixels("run/samples/000001.png"))
+@pytest.mark.parametrize("fps, out", [(24, "a.gif"), (30, "a.gif"), (40, "a.gif"), (120, "a.webp")])
+def test_an_animation_lasts_as_long_as_asked(run, fps, out):
+    draw.main(f"walk run 3 17 42 --frames 120 --fps {fps} --out {out}".split())
+    frames = ImageSequence.Iterator(Image.open(out))
+    durations = [frame.convert("RGB") and frame.info["duration"] for frame in frames]
+    assert sum(durations) == 120_000 / fps and min(durations) >= (20 if "gif" in out else 8)
+
+
+def test_a_film_says_how_its_colours_are_coded_and_codes_them_so():
+    draw.write_film(Path("a.mp4"), [Image.new("RGB", (64, 64), (200, 40, 40))] * 2, 20)
+    with av.open("a.mp4") as film:
+        frame, codec = next(film.decode()), film.streams.video[0].codec_context
+        assert [codec.colorspace, codec.color_primaries, codec.color_range] == [1, 1, 1]
+    y, u, v = (bytes(plane)[0] for plane in frame.planes)
+    y, u, v = (y - 16) * 255 / 219, (u - 128) * 255 / 224, (v - 128) * 255 / 224
+    bt709 = [y + 1.5748 * v, y - 0.1873 * u - 0.4681 * v, y + 1.8556 * u]
+    assert bt709 == pytest.approx([200, 40, 40], abs=3)
+
+
+@pytest.mark.parametrize("command", ["walk run 1 2 --frames", "vary run 1 --count"])
+def test_force_replaces_all_of_a_longer_series_and_nothing_else(run, command):
+    draw.main(f"{command} 3 --out expected".split())
+    draw.main(f"{command} 6 --out out".split())
+    Path("out/000042.png").write_text("mine")
+    draw.main(f"{command} 3 --out out --force".split())
+    assert set(os.listdir("out")) == {*os.listdir("expected"), "000042.png"}
+
+
+def test_the_histograms_and_the_projector_show_each_stages_own_noise(run):
+    draw.main("noise run".split())
+    sampler, log = glis.load_sampler("run"), events("run/noise")
+    stages = sampler.move(sampler.noise(range(1024)))
+    assert len(log.Tags()["histograms"]) == 6 * 4
+    for m, vectors in enumerate(stages):
+        (path,) = Path("run/noise").glob(f"00020/noise_stage_{m}/tensors.tsv")
+        np.testing.assert_allclose(np.loadtxt(path), vectors, atol=1e-5)
+        for k in range(6):
+            (event,) = log.Histograms(f"component_{k}/stage_{m}")
+            assert event.histogram_value.sum == pytest.approx(vectors[:, k].sum().item(), abs=0.01)

@@ -7,7 +7,6 @@ import torch
 from helpers import (
     CPU,
     Recorder,
-    assert_same_state,
     at_step,
     checkpoint,
     curves,
@@ -19,28 +18,22 @@ from helpers import (
 import glis
 import r_iterative
 import r_separate
-from benchmarks.baselines import plain_steps
+from benchmarks.speed import plain_steps
 
 DATA = np.random.default_rng(0).integers(0, 256, (16, 16, 16, 3), np.uint8)
 
 
-def test_bf16_reaches_the_convolutions_alone(script, monkeypatch):
-    records = spy(monkeypatch, script.Run, "record")
+def test_bf16_reaches_the_convolutions_and_neither_the_modules_nor_the_losses(script, monkeypatch):
     train(script, steps=1, run_dir="exact")
-    first = len(records)
+    steps = spy(monkeypatch, script, "gan_step" if script is r_separate else "train_step")
     train(script, "--precision", "bf16", steps=1)
-    run, losses, _ = records[first]
-    torch.testing.assert_close(losses, records[0][1], rtol=0.03, atol=0.01)
-    G, seen = run.parts["generator"], []
-    G.decoder.levels.register_forward_hook(
-        lambda _, inputs, output: seen.extend([inputs[0], output])
-    )
-    z = torch.randn(4, 8)
-    assert G(z).dtype == G.move(z)[-1].dtype == torch.float32
-    assert all(
-        x.dtype == torch.bfloat16 and x.is_contiguous(memory_format=torch.channels_last)
-        for x in seen
-    )
+    torch.testing.assert_close(curves("run"), curves("exact"), rtol=0.03, atol=0.01)
+    (G, D, *_), seen, z = steps[0], [], torch.randn(4, 8)
+    for levels in G.decoder.levels, D.levels:
+        levels.register_forward_hook(lambda _, inputs, output: seen.append(output))
+    assert D(G(z)).dtype == G.move(z)[-1].dtype == torch.float32
+    assert [x.dtype for x in seen] == [torch.bfloat16] * 2
+    assert all(x.is_contiguous(memory_format=torch.channels_last) for x in seen)
 
 
 @pytest.fixture
@@ -51,8 +44,7 @@ def graphs(monkeypatch):
     monkeypatch.setattr(
         torch, "compile", partial(torch.compile, backend=lambda g, _: captured.append(g) or g)
     )
-    yield captured
-    torch._dynamo.config.suppress_errors = False
+    return captured
 
 
 def test_whole_networks_compile_into_a_few_graphs(script, graphs, monkeypatch):
@@ -62,7 +54,7 @@ def test_whole_networks_compile_into_a_few_graphs(script, graphs, monkeypatch):
     train(script, "--compile", steps=25)
     assert 0 < counts[0] == counts[1] <= 10
     code = " ".join(graph.code for graph in graphs)
-    assert "sigmoid" in code and "head" in code and ("shift" in code) == (script is glis)
+    assert "sigmoid" in code and "head" in code
     terms = {f"losses/{term}_{depth}" for term in ("g", "d_fake") for depth in range(4)}
     assert script is r_separate or terms <= curves("run").keys()
 
@@ -75,17 +67,15 @@ def test_compiling_keeps_the_checkpoint_keys(graphs):
     assert any("spread" in graph.code for graph in graphs)
 
 
-@pytest.mark.parametrize("compiler", [False, True])
-def test_a_run_trains_when_compiling_fails(compiler, graphs, monkeypatch, capsys):
-    def backend(graph, _):
-        if compiler and "conv" not in graph.code:
-            return graph
-        graphs.append(graph)
+def test_a_run_that_fails_to_compile_goes_on_without_it(graphs, monkeypatch):
+    def backend(*_):
         raise RuntimeError("Cannot find a working triton installation")
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
-    assert_same_state(train(glis, "--compile"), train(glis, run_dir="eager"))
-    assert graphs and ("without --compile" in capsys.readouterr().err) != compiler
+    with pytest.raises(RuntimeError, match="triton"):
+        train(glis, "--compile")
+    glis.main("--run-dir run".split())
+    assert checkpoint()["step"] == 4
 
 
 def test_float32_is_not_tf32(monkeypatch):

@@ -1,6 +1,7 @@
 import hashlib
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,6 @@ def test_other_weights_are_used_only_by_name_and_with_a_warning(weights, capsys)
     scores = json.loads(Path("scores.json").read_text())
     assert "unofficial" in scores["network"] and "not the 2015 file" in capsys.readouterr().err
     assert scores["rows"][0]["inception_score"] >= 1 and "fid" not in scores["rows"][0]
-    assert "has no Inception weights" in refusal(ev, "tiny.npy", "--weights", "tiny.npy")
     assert "nowhere.pth" in refusal(ev, "tiny.npy", "--weights", "nowhere.pth")
 
 
@@ -66,6 +66,8 @@ def test_the_weights_are_fetched_once_and_checked_every_time(weights, server, mo
     monkeypatch.setattr(ev, "INCEPTION_SHA256", hashlib.sha256(server.files["w.pth"]).hexdigest())
     message = refusal(ev, "tiny.npy")
     assert all(word in message for word in [ev.INCEPTION_URL, "--weights", "--features"])
+    server.fault = "cut"
+    assert "hash" in refusal(ev, "tiny.npy") and not list(Path("data").glob("w.pth*"))
     server.fault = None
     assert ev.load_inception(None, "data")[1] == "inception-2015-12-05"
     server.requests.clear()
@@ -128,16 +130,16 @@ def test_dinov2_scores_damaged_images_worse_than_clean_ones(capsys):
     )
     damaged = clean.copy()
     damaged[:, 16:] = clean[::-1, 16:]  # the top of one digit on the bottom of another
+    damaged[:20] = (clean[:20] // 2) + (clean[:-21:-1] // 2)  # and two digits in one
     for name, images in dict(real=real, clean=clean, damaged=damaged).items():
         np.save(name, images)
     features = "--features facebook/dinov2-small --feature-size 56"
     ev.main(f"clean.npy damaged.npy --real real.npy {features}".split())
     _, good, bad = json.loads(Path("scores.json").read_text())["rows"]
-    assert (
-        bad["frechet_distance"] > 1.5 * good["frechet_distance"]
-        and bad["density"] < good["density"]
-    )
+    assert bad["frechet_distance"] > 1.5 * good["frechet_distance"]
+    assert bad["density"] < good["density"] and bad["strays"] > 2 * good["strays"]
     table = capsys.readouterr().out
+    assert re.search(r"recall +coverage +strays", table) and "precision" not in table
     assert (
         "FD (dinov2-small)" in table
         and "FID" not in table
@@ -148,6 +150,7 @@ def test_dinov2_scores_damaged_images_worse_than_clean_ones(capsys):
 @pytest.mark.skipif(
     "LIS_PUBLISHED_VALUES" not in os.environ, reason="opt-in: downloads Inception and CIFAR-10"
 )
+@pytest.mark.parametrize("no_real_downloads", [None])  # in the place of that fixture
 def test_the_published_values_of_256_cifar_images():
     data_dir = os.environ["LIS_PUBLISHED_VALUES"]
     for name in "train", "test":

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import Z, assert_same_state, at_step, checkpoint, refusal, save_pictures, train
+from helpers import Z, assert_same_state, at_step, checkpoint, refusal, save_pictures, spy, train
+from PIL import Image
 
 import eval_inception
 import glis
@@ -40,8 +41,8 @@ def test_the_size_is_the_arrays_and_the_run_continues():
 
 def test_nothing_takes_the_digits_for_its_pictures():
     glis.train(tiny_args(glis), np.load("tiny.npy"))
-    assert "--dataset" in refusal(glis, "--run-dir", "run", "--steps", 5)
-    assert "--dataset" in refusal(glis, "--init-from", "run")
+    assert "dataset from-python" in refusal(glis, "--run-dir", "run", "--steps", 5)
+    assert "dataset from-python" in refusal(glis, "--init-from", "run")
     assert "--real" in refusal(eval_inception, "run")
     glis.main("--run-dir run --steps 5 --dataset tiny.npy".split())
     assert checkpoint()["step"] == 5
@@ -49,7 +50,7 @@ def test_nothing_takes_the_digits_for_its_pictures():
 
 @pytest.mark.parametrize(
     "change",
-    [lambda x: x / 255, lambda x: x[..., 0], lambda x: x.transpose(0, 3, 1, 2), torch.tensor, list],
+    [lambda x: x / 255, lambda x: x[..., 0], lambda x: x.transpose(0, 3, 1, 2)],
 )
 def test_any_other_array_is_refused(change):
     with pytest.raises(glis.UserError, match=r"uint8 \(N, H, W, 3\)"):
@@ -57,7 +58,42 @@ def test_any_other_array_is_refused(change):
     assert not Path("run").exists()
 
 
-@pytest.mark.parametrize("settings", [dict(lr=-1), dict(quick=True), dict(batch_size=41)])
+@pytest.mark.parametrize("change", [torch.tensor, list, lambda x: list(map(Image.fromarray, x))])
+def test_whatever_numpy_turns_into_images_trains_alike(change):
+    glis.train(tiny_args(glis), change(np.load("tiny.npy")))
+    assert_same_state(checkpoint(), train(glis, run_dir="from_file"))
+
+
+def test_the_callers_random_numbers_are_left_alone(script, monkeypatch):
+    state, gpu_seeds = torch.get_rng_state(), spy(monkeypatch, torch.cuda, "manual_seed_all")
+    script.train(tiny_args(script), np.load("tiny.npy"))
+    assert torch.equal(torch.get_rng_state(), state) and not gpu_seeds
+
+
+def test_a_finished_run_refuses_other_images_and_settings(script):
+    images = np.load("tiny.npy")
+    first = script.train(tiny_args(script), images)
+    assert torch.equal(script.train(tiny_args(script), images.copy())(Z)[-1], first(Z)[-1])
+    with pytest.raises(script.UserError, match="dataset.* cannot change"):
+        script.train(tiny_args(script), 255 - images)
+    with pytest.raises(script.UserError, match="seed.* cannot change"):
+        script.train(tiny_args(script, seed=2), images)
+
+
+def test_runs_that_start_together_get_their_own_folders():
+    assert len({glis.complete(glis.Args(), None).run_dir for _ in range(5)}) == 5
+
+
+@pytest.mark.parametrize("dataset, quick", [("celeba", False), ("tiny.npy", True)])
+def test_a_preset_is_the_command_lines(script, dataset, quick):
+    flags = ["--dataset", dataset] + ["--quick"] * quick
+    assert script.preset(dataset, quick) == script.parse_args(flags)
+
+
+WRONG = dict(lr=-1, quick=True, batch_size=41, augment=True, recipe="Paper", precision="fp16")
+
+
+@pytest.mark.parametrize("settings", [{name: value} for name, value in WRONG.items()], ids=str)
 def test_settings_are_checked_as_on_the_command_line(settings):
     with pytest.raises(glis.UserError):
         glis.train(tiny_args(glis, **settings), np.load("tiny.npy"))

@@ -5,16 +5,15 @@ import os
 import shutil
 import struct
 import tarfile
+import threading
 import time
-import zipfile
 from errno import EACCES, EIO
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import CPU, SHARED, at_step, refusal, tiny_flags, train
-from PIL import Image, ImageDraw, PngImagePlugin
+from PIL import Image, ImageCms, ImageDraw, PngImagePlugin
 
 import glis
 
@@ -109,22 +108,18 @@ def test_the_largest_centre_crop_is_resized_with_antialiasing(size, crop, box):
     assert np.array_equal(load(size=size, crop=crop)[0], image.crop(box).resize(size[::-1]))
 
 
-def test_unreadable_files_are_skipped_counted_and_named(capsys, monkeypatch):
+def test_unreadable_files_are_skipped_and_named(capsys, monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 4500)
     noise = Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64, 3), np.uint8))
     put("cut.jpg", put("good.jpg", noise).read_bytes()[:1500])
     put("empty.png", b"")
     put("huge.png", Image.new("L", (100, 100)))
     put("phone.HEIC", b"\0\0\0\x18ftypheic")
-    put("raw.nef", noise, format="TIFF")  # Pillow would read a raw file's thumbnail
     put("float.tif", Image.fromarray(np.full((8, 8), 0.5, np.float32)))
     assert len(load()) == 1
     report = capsys.readouterr().err
     assert len(load()) == 1 and capsys.readouterr().err == report  # also from the cache
-    assert all(
-        word in report
-        for word in ["cut.jpg", "empty.png", "huge.png", "HEIC", "raw.nef", "float", "6 of 7"]
-    )
+    assert all(word in report for word in ["cut.jpg", "empty.png", "huge.png", "HEIC", "float"])
 
 
 @pytest.mark.skipif(os.name == "nt", reason="links need privileges")
@@ -148,13 +143,6 @@ def test_the_cache_is_reused_until_the_source_or_the_settings_change():
     assert load()[1].max() == 60
 
 
-def test_a_damaged_cache_is_named():
-    cache = Path(load("tiny.npy").filename)
-    cache.write_bytes(cache.read_bytes()[:500])
-    with pytest.raises(glis.UserError, match="delete it"):
-        load("tiny.npy")
-
-
 @pytest.mark.parametrize("shape", [(5, 8, 8), (5, 8, 8, 1), (5, 8, 8, 3)])
 def test_arrays_keep_their_pixels(shape):
     array = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
@@ -167,11 +155,10 @@ def test_arrays_keep_their_pixels(shape):
 @pytest.mark.parametrize(
     "array, word",
     [
-        (np.zeros((9, 8, 8, 3), np.float32), "float32"),
+        (np.zeros((9, 3, 8, 8), np.float32), "permute(0, 2, 3, 1)"),
         (np.zeros((9, 3, 8, 8), np.uint8), "(9, 3, 8, 8)"),
         (np.zeros((32, 32, 3), np.uint8), "(32, 32, 3)"),
         (np.zeros((3, 8, 8), np.uint8), "3 images are fewer than --batch-size"),
-        (np.array([{}]), "bad.npy"),
     ],
 )
 def test_unusable_arrays_are_refused(array, word):
@@ -180,20 +167,11 @@ def test_unusable_arrays_are_refused(array, word):
     assert not Path("run").exists()
 
 
-def test_the_source_is_never_written_to():
-    put("a.png", flat(0))
-    for flag in "--data-dir", "--run-dir":
-        assert flag in refusal(
-            glis, *tiny_flags(glis), "--dataset", "photos", flag, "photos/inside"
-        )
-    assert os.listdir("photos") == ["a.png"]
-
-
 def test_runs_are_never_read_as_images():
-    train(glis, run_dir="runs/a")
-    shutil.make_archive("runs", "zip", "runs")
-    for source in "runs", "runs/a", "runs.zip":
-        assert "a run" in refusal(glis, *tiny_flags(glis), "--dataset", source, "--batch-size", 1)
+    train(glis, run_dir="photos/runs/a")
+    put("a.png", flat(0))
+    shutil.make_archive("photos", "zip", "photos")
+    assert len(load("photos")) == len(load("photos.zip")) == 1
 
 
 @pytest.mark.parametrize("flip", [True, False])
@@ -236,70 +214,57 @@ def test_a_failure_of_the_machine_is_no_property_of_the_picture(failure, monkeyp
     assert len(load()) == 4
 
 
-def test_a_mount_that_reports_no_free_space_holds_a_cache(monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
-    assert len(load("tiny.npy")) == 40
-
-
-def test_a_cache_that_will_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
-    assert "no room" in refusal(glis, *tiny_flags(glis)) and not Path("run").exists()
-
-
-def test_a_read_only_data_dir_serves_its_cache(monkeypatch):
-    def read_only(*_, **__):
-        raise OSError(EACCES, "Read-only file system")
-
-    load("tiny.npy")
-    monkeypatch.setattr(glis, "FileLock", read_only)
-    monkeypatch.setattr(glis, "written_whole", read_only)
-    assert len(load("tiny.npy")) == 40
-
-
 def test_unusable_sources_are_refused():
     put("shard.tar", b"no images")
     put("../broken/a.png", b"")
     Path("cut.zip").write_bytes(b"PK\3\4 and no more")
-    cases = {"photos": "unpack", "broken": "a.png", "celebA": "celeba", "cut.zip": "not a zip"}
-    for source, words in (cases | {"": "--dataset FOLDER", ".": "inside the dataset"}).items():
+    cases = {"photos": "no picture", "broken": "a.png", "celebA": "celeba", "cut.zip": "not a zip"}
+    for source, words in (cases | {"": "--dataset FOLDER"}).items():
         assert words in refusal(glis, *tiny_flags(glis), "--dataset", source)
     assert not Path("run").exists()
 
 
 @pytest.mark.parametrize("name, mode", [("a.tar", "w"), ("A.TGZ", "w:gz"), ("a.tar.xz", "w:xz")])
-def test_a_tar_gives_its_folders_pictures_in_order_and_is_never_unpacked(name, mode, capsys):
+def test_a_tar_gives_its_pictures_in_order_and_leaves_none_behind(name, mode):
     with tarfile.open(name, mode) as archive:
-        for member, grey in ("./b.png", 20), ("./a.png", 10), ("../escaped.png", 5):
+        for member, grey in ("./b.png", 20), ("./a.png", 10), ("a..b.png", 5):
             archive.add(put("x.png", flat(grey)), member)
-        for member, target in ("c.png", "a.png"), ("d.png", "/etc/hostname"):
-            link = tarfile.TarInfo(member)
-            link.type, link.linkname = tarfile.SYMTYPE, target
-            archive.addfile(link)
+        link = tarfile.TarInfo("c.png")
+        link.type, link.linkname = tarfile.SYMTYPE, "a.png"
+        archive.addfile(link)
     assert colours(load(name))[:, 0].tolist() == [5, 10, 20, 10]
-    assert "skipped 'd.png'" in capsys.readouterr().err
     assert list(Path().rglob("*.png")) == [Path("photos/x.png")]
 
 
-def test_threads_decode_together_but_never_read_an_archive_at_once(monkeypatch):
-    def watch(owner, name):
-        function, inside, most = getattr(owner, name), [], []
+def test_a_tar_cannot_write_outside_its_folder():
+    with tarfile.open("a.tar", "w") as archive:
+        archive.add(put("x.png", flat(0)), "../escaped.png")
+    assert "outside" in refusal(glis, *tiny_flags(glis), "--dataset", "a.tar")
+    assert not list(Path().rglob("escaped.png"))
 
-        def slow(*args):
-            inside.append(1)
-            time.sleep(0.002)
-            most.append(len(inside))
-            inside.pop()
-            return function(*args)
 
-        monkeypatch.setattr(owner, name, slow)
-        return most
+def test_a_colour_profile_is_applied():
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    swapped = profile.replace(b"rXYZ", b"????").replace(b"bXYZ", b"rXYZ").replace(b"????", b"bXYZ")
+    for name, content in ("a.png", profile), ("b.png", swapped), ("c.png", b"damaged"):
+        put(name, flat((200, 100, 0), "RGB"), icc_profile=content)
+    expected = [[200, 100, 0], [0, 100, 200], [200, 100, 0]]
+    np.testing.assert_allclose(colours(load()), expected, atol=2)
+
+
+def test_threads_decode_together_and_keep_the_order(monkeypatch):
+    prepare, threads = glis.prepare, set()
+
+    def slow(image, *sizes):
+        threads.add(threading.get_ident())
+        time.sleep(0.003 * (image.getpixel((0, 0)) < 16))  # the first thread ends last
+        return prepare(image, *sizes)
 
     for i in range(64):
-        put(f"{i}.png", flat(i))
-    shutil.make_archive("a", "zip", "photos")
+        put(f"{i:02d}.png", flat(i))
     monkeypatch.setattr(os, "cpu_count", lambda: 4)
-    reading, decoding = watch(zipfile.ZipFile, "open"), watch(glis, "prepare")
-    assert len(load("a.zip")) == 64 and max(reading) == 1 and max(decoding) > 1
+    monkeypatch.setattr(glis, "prepare", slow)
+    assert colours(load())[:, 0].tolist() == list(range(64)) and len(threads) > 1
 
 
 def test_damaged_or_large_metadata_costs_no_picture(monkeypatch):
@@ -324,17 +289,6 @@ def test_the_names_are_those_of_the_pictures_that_were_read():
     for name, content in ("cat/a.png", flat(1)), ("cat/b.png", b""), ("dog/c.png", flat(2)):
         put(name, content)
     assert glis.read_listing(load().filename)["names"] == ["cat/a.png", "dog/c.png"]
-
-
-def test_a_fourth_channel_and_a_tight_crop_are_named(capsys):
-    np.save("depth.npy", np.random.default_rng(0).integers(0, 256, (4, 8, 8, 4), np.uint8))
-    load("depth.npy")
-    assert "taken for transparency" in capsys.readouterr().err
-    put("wide.png", Image.new("L", (400, 60)))
-    load(size=(8, 48))
-    assert capsys.readouterr().err == ""
-    load()
-    assert "the crop keeps 15%" in capsys.readouterr().err
 
 
 def white_icon(_):

@@ -1,8 +1,9 @@
-"""What the manual of release 650f3fe shows keeps working. Every other name is free to change."""
+"""What the manual of release 39ced30 shows keeps working. Every other name is free to change."""
 
 import inspect
 import json
 import tomllib
+from dataclasses import replace
 
 import pytest
 import tyro
@@ -36,23 +37,29 @@ def test_every_preset_has_its_settings(script):
         found["image_size"] = list((args.image_size * 2)[:2])
         expected = RELEASED["defaults"][script.VARIANT] | {"image_size": [80, 80]} | changes
         del expected["quick"]  # its settings count, not the flag itself
+        if "--recipe paper" in flags:  # it now changes only the recipe
+            assert args == replace(script.parse_args([]), recipe="paper")
+            continue
         if flags.split()[1] in ("cifar10", "flowers", "cats", "churches"):
             expected.pop("r_lr", None)  # it follows the rate, which these lower
         assert {name: found[name] for name in expected} == expected, flags
 
 
 def test_the_python_names_take_their_arguments(script):
-    calls = dict(main="argv", load_sampler="run_dir device", Generator="size z_dim width n_lis")
+    calls = dict(main="argv", Generator="size z_dim width n_lis")
     calls |= dict(Discriminator="size width centred spread", LIS="z_dim", TPReLU="channels")
     calls |= dict(NormLinear="n_in n_out", normalise="weight dims c", new_weight="shape bound")
     calls |= dict(read_checkpoint="run_dir variant", saved_settings="checkpoint")
     calls |= dict(
         load_averaged="checkpoint args device", stage_noise="nets z args", render="nets z"
     )
+    calls |= dict(train="args images", load_images="dataset size crop data_dir")
+    calls |= dict(read_listing="cache", load_sampler="run_dir device push")
     if script is not glis:
         calls["Reverser"] = "size z_dim width dropout centred"
     for name, arguments in calls.items():
         assert " ".join(inspect.signature(getattr(script, name)).parameters).startswith(arguments)
+    assert script.Args(**script.QUICK).width == 32
     assert issubclass(script.UserError, ValueError) and script.VARIANT == script.__name__
     assert isinstance(tyro.cli(script.Args, args=[]), script.Args)
 

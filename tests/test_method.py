@@ -101,7 +101,7 @@ def test_the_learning_rate_warms_up_and_drops(script):
 
 @pytest.mark.parametrize("recipe, share", [("steady", 0.5), ("paper", 1)])
 def test_the_recipe_and_the_rate_reach_each_network(script, recipe, share, monkeypatch):
-    records = spy(monkeypatch, script.Run, "record")
+    saves = spy(monkeypatch, script, "save")
     saved = train(
         script, "--recipe", recipe, "--lr", 0.02, "--lr-drop-step", 3, "--lr-drop-factor", 0.25
     )
@@ -114,7 +114,7 @@ def test_the_recipe_and_the_rate_reach_each_network(script, recipe, share, monke
         expected["reverser_optimizer"] = rate if script is r_iterative else 0.02 * 3 / 100
     assert rates == pytest.approx(expected)
 
-    parts, images = records[0][0].parts, torch.rand(2, 3, 16, 16)
+    parts, images = saves[0][0], torch.rand(2, 3, 16, 16)
     for name in parts.keys() & {"discriminator", "reverser", "reverser_ema"}:
         seen = spy(monkeypatch, parts[name].levels, "forward")
         parts[name](images)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from torch_fidelity import metric_fid, metric_isc, metric_kid, metric_prc
@@ -7,7 +8,7 @@ import eval_inception as ev
 
 @pytest.fixture
 def sets(monkeypatch):
-    monkeypatch.setattr(ev, "BLOCK", 64)  # several blocks, the last one short
+    monkeypatch.setattr(ev, "BLOCK", 48)  # several blocks, the last one short
     return torch.randn(300, 16) @ torch.randn(16, 16) + 5, torch.randn(250, 16) * 3 + 5.5
 
 
@@ -16,7 +17,7 @@ def frechet_distance(real, fake):
 
 
 def neighbours(real, fake):
-    return ev.neighbour_metrics(real, ev.ball_radii(real), fake)[0]
+    return ev.neighbour_metrics(real, ev.ball_radii(real), fake)
 
 
 def test_inception_score_matches_torch_fidelity():
@@ -56,7 +57,7 @@ def test_kernel_distance_matches_torch_fidelity(sets):
 
 def test_neighbour_metrics_match_torch_fidelity_and_their_definitions(sets):
     real, fake = sets
-    ours, nearest = ev.neighbour_metrics(real, ev.ball_radii(real), fake)
+    ours = ev.neighbour_metrics(real, ev.ball_radii(real), fake)
     theirs = metric_prc.prc_features_to_metric(fake, real, prc_neighborhood=5, verbose=False)
     inside = torch.cdist(real, fake) < torch.cdist(real, real).sort().values[:, 5:6]
     expected = {
@@ -66,7 +67,6 @@ def test_neighbour_metrics_match_torch_fidelity_and_their_definitions(sets):
     }
     assert ours == pytest.approx(expected | {"coverage": inside.any(1).float().mean().item()})
     assert all(0 < value < 1 for value in ours.values())
-    torch.testing.assert_close(nearest, torch.cdist(real, fake).amin(0))
 
 
 def test_a_set_against_itself(sets):
@@ -102,3 +102,29 @@ def test_fewer_images_than_features_give_numbers():
         *neighbours(real, fake).values(),
     ]
     assert torch.tensor([*values, *ev.inception_score(real)]).isfinite().all()
+
+
+def test_a_distance_is_the_mean_to_five_real_images_at_length_one(sets):
+    real, fake = sets
+    units = [x / x.norm(dim=1, keepdim=True) for x in sets]
+    expected = torch.cdist(units[1], units[0]).sort().values[:, :5].mean(1)
+    scales = torch.rand(250, 1) + 0.1
+    np.testing.assert_allclose(ev.distance_from(real, scales * fake), expected, atol=1e-4)
+    others = torch.cdist(units[0], units[0]).sort().values[:, 1:6].mean(1)
+    np.testing.assert_allclose(ev.distance_from(real, real, skip=1), others, atol=1e-4)
+
+
+def test_strays_lie_past_the_baselines_worst_twentieth():
+    baseline = np.arange(200.0)
+    assert ev.count_strays(baseline, baseline)["strays"] == 5
+    found = ev.count_strays(baseline - 6, baseline)
+    assert (found["strays"], found["worst_distance"]) == (2, np.mean(range(184, 194)))
+    none = ev.count_strays(baseline / 2, baseline)
+    assert none["strays_low"] == none["strays"] == 0 < none["strays_high"] < 2
+
+
+@pytest.mark.parametrize("shift, truth", [(0, 5), (-0.5, 1.598), (1, 25.95)])
+def test_the_interval_holds_the_true_share_nineteen_times_in_twenty(shift, truth):
+    rng = np.random.default_rng(0)
+    rows = [ev.count_strays(rng.normal(shift, size=500), rng.normal(size=500)) for _ in range(300)]
+    assert 0.92 < np.mean([row["strays_low"] < truth < row["strays_high"] for row in rows]) < 0.985

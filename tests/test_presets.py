@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from helpers import refusal, save_pictures, train
 from PIL import Image
-from torchvision.datasets import CIFAR10
+from torchvision.datasets import CIFAR10, MNIST, FashionMNIST
 
 import eval_inception
 import glis
@@ -49,13 +49,13 @@ def cat_files(folder):
     files = {
         "a.jpg": jpeg(photo),
         "a.jpg.cat": landmarks,
-        "lonely.jpg": jpeg(),
         "gone.jpg.cat": landmarks,
     }
     return {f"{folder}/{name}": data for name, data in files.items()}
 
 
 IDX = np.array([2051, 2, 28, 28], ">u4").tobytes() + bytes([200]) * 2 * 28 * 28
+LABELS = np.array([2049, 2], ">u4").tobytes() + bytes(2)
 CIFAR = {
     "data_batch_1": pickle.dumps({"data": np.full((2, 3072), 200, np.uint8), "labels": [0, 1]}),
     "batches.meta": pickle.dumps({"label_names": ["a", "b"]}),
@@ -68,6 +68,9 @@ STAND_INS = {  # each preset holds two images of grey 200
         {f"cifar-10-batches-py/{name}": data for name, data in CIFAR.items()}
     ),
     "train-images-idx3-ubyte.gz": gzip.compress(IDX),
+    "t10k-images-idx3-ubyte.gz": gzip.compress(IDX),
+    "train-labels-idx1-ubyte.gz": gzip.compress(LABELS),
+    "t10k-labels-idx1-ubyte.gz": gzip.compress(LABELS),
     "102flowers.tgz": tarred({"jpg/1.jpg": jpeg(), "jpg/2.jpg": jpeg()}),
     "CAT_DATASET_01.zip": zipped(cat_files("CAT_00")),
     "CAT_DATASET_02.zip": zipped(cat_files("CAT_03")),
@@ -77,12 +80,14 @@ PRESETS = ["celeba", "cifar10", "mnist", "fashion-mnist", "flowers", "cats"]
 
 @pytest.fixture(autouse=True)
 def stand_ins(server, monkeypatch):
-    server.files = {f"celeba/{name}": content for name, content in STAND_INS.items()} | STAND_INS
-    local = []
-    for preset, name, _, _ in glis.DOWNLOADS:
-        site = server.url + ("celeba/" if preset == "celeba" else "")
-        local.append((preset, name, md5(STAND_INS[Path(name).name]), site))
+    server.files = STAND_INS
+    names = [(preset, Path(url).name) for preset, url, _ in glis.DOWNLOADS]
+    local = [(preset, server.url + name, md5(STAND_INS[name])) for preset, name in names]
     monkeypatch.setattr(glis, "DOWNLOADS", local)
+    for dataset in MNIST, FashionMNIST:
+        resources = [(name, md5(STAND_INS[name])) for name, _ in dataset.resources]
+        monkeypatch.setattr(dataset, "mirrors", [server.url])
+        monkeypatch.setattr(dataset, "resources", resources)
     monkeypatch.setattr(CIFAR10, "url", server.url + CIFAR10.filename)
     monkeypatch.setattr(CIFAR10, "tgz_md5", md5(STAND_INS[CIFAR10.filename]))
     monkeypatch.setattr(CIFAR10, "train_list", [["data_batch_1", md5(CIFAR["data_batch_1"])]])
@@ -130,7 +135,10 @@ def assert_loads(preset):
             },
         ),
         ("cifar10", {f"cifar-10-batches-py/{name}": data for name, data in CIFAR.items()}),
-        ("mnist", {"MNIST/raw/train-images-idx3-ubyte": IDX}),
+        (
+            "mnist",
+            {f"MNIST/raw/{n[:-3]}": gzip.decompress(STAND_INS[n]) for n, _ in MNIST.resources},
+        ),
         ("flowers", {f"flowers-102/jpg/{i}.jpg": jpeg() for i in (1, 2)}),
         ("cats", cat_files("cats/CAT_00") | cat_files("cats/CAT_01")),
         ("churches", {f"church_outdoor_train/a/b/c/d/e/f/{i}.webp": jpeg() for i in (1, 2)}),
@@ -145,29 +153,27 @@ def test_what_is_there_is_used(server, preset, files):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
-def test_a_preset_is_downloaded_and_decoded_once(server, preset, capsys):
+def test_a_preset_is_downloaded_and_decoded_once(server, preset):
     assert_loads(preset)
     server.requests.clear()
     assert_loads(preset)
     assert not server.requests and len(list(Path("data").glob("*.rgb"))) == 1
-    assert ("non-commercial" in capsys.readouterr().out) == (preset == "celeba")
 
 
 @pytest.mark.parametrize("fault", ["html", "cut", "missing"])
-def test_a_bad_download_says_how_to_do_it_by_hand_and_can_be_repeated(server, fault):
+@pytest.mark.parametrize("preset", ["flowers", "cifar10", "mnist"])
+def test_a_bad_download_fails_and_can_be_repeated(server, fault, preset):
     server.fault = fault
-    message = refusal(glis, "--dataset", "flowers")
-    assert server.url in message and str(Path("data", "102flowers.tgz")) in message
-    assert "cifar10" in refusal(glis, "--dataset", "cifar10") and not Path("runs").exists()
+    with pytest.raises((OSError, RuntimeError)):
+        assert_loads(preset)
     server.fault = None
-    assert_loads("flowers")
-    assert_loads("cifar10")
+    assert_loads(preset)
 
 
-def test_a_web_page_under_an_archives_name_is_named():
+def test_a_web_page_under_an_archives_name_is_refused():
     Path("data").mkdir()
     Path("data/102flowers.tgz").write_text("<!DOCTYPE html><html>Quota exceeded</html>")
-    assert "102flowers.tgz as a folder, archive" in refusal(glis, "--dataset", "flowers")
+    assert "not a zip" in refusal(glis, "--dataset", "flowers")
 
 
 def test_churches_have_to_be_brought():
@@ -178,12 +184,5 @@ def test_a_preset_beside_a_folder_of_its_name_must_be_spelt_out(script):
     save_pictures("digits", np.load("tiny.npy"))
     for message in refusal(script, "--dataset", "digits"), refusal(eval_inception, "digits"):
         assert "./digits" in message and "preset:digits" in message
-    assert script.parse_args(["--dataset", "preset:digits"]).dataset == "digits"
-    assert script.parse_args([]).dataset == "digits"
+    assert script.parse_args(["--dataset", "preset:digits"]).width == 16
     assert train(script, "--dataset", "./digits")["args"]["dataset"].endswith("/digits")
-
-
-def test_a_command_whose_run_is_named_like_its_preset_can_be_repeated(monkeypatch):
-    monkeypatch.setattr(glis, "load_images", lambda *_: np.load("tiny.npy"))
-    for steps in 1, 2:
-        assert train(glis, "--dataset", "mnist", steps=steps, run_dir="mnist")["step"] == steps

@@ -50,8 +50,8 @@ def test_two_processes_under_torchrun_match_one(script):
     assert out.count("It learns from") == len(list(Path("run").glob("events*"))) == 1
     assert_same_state(checkpoint(), train(script, run_dir="alone"), tolerance=1e-4)
     two, one = curves("run"), curves("alone")
-    assert any(tag.startswith("losses/g_") for tag in one)
-    torch.testing.assert_close(two, one, rtol=1e-4, atol=1e-4)
+    assert two.keys() == one.keys()  # but the losses are those of the first process's images
+    torch.testing.assert_close(two["charts/d_gain"], one["charts/d_gain"], rtol=1e-4, atol=1e-4)
 
 
 def test_two_machines_continue_a_run_and_a_signal_to_one_stops_both():
@@ -77,9 +77,9 @@ def test_two_machines_continue_a_run_and_a_signal_to_one_stops_both():
         )
         wait_for(lambda: checkpoint()["step"] > 2, first)
         second.send_signal(signal.SIGTERM)
-        (out, err), (_, other_err) = first.communicate(timeout=60), second.communicate(timeout=60)
-    assert first.returncode == second.returncode == 0 and "Traceback" not in err + other_err
-    assert "Continue with: torchrun" in out and os.listdir("second") == ["data"]
+        (_, err), (_, other_err) = first.communicate(timeout=60), second.communicate(timeout=60)
+    assert first.returncode and second.returncode and "Traceback" not in err + other_err
+    assert "continue with --run-dir run" in err and os.listdir("second") == ["data"]
     steps = checkpoint()["step"] + 2
     assert_same_state(
         train(glis, steps=steps), train(glis, steps=steps, run_dir="alone"), tolerance=1e-3

@@ -6,7 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import Z, assert_same_state, checkpoint, events, files, refusal, save_pictures, train
+from helpers import (
+    Z,
+    assert_same_state,
+    checkpoint,
+    events,
+    files,
+    refusal,
+    save_pictures,
+    tiles,
+    to_pixels,
+    train,
+)
+from PIL import Image
 
 import glis
 import r_separate
@@ -38,7 +50,7 @@ def test_the_gan_rests_in_the_second_phase_which_can_be_extended():
     for name in "generator", "generator_ema", "discriminator":
         torch.testing.assert_close(both[name], gan[name], rtol=0, atol=0)
     assert_same_state(both, train(r_separate, "--r-steps", 5, run_dir="unbroken"))
-    assert "--r-steps" in refusal(r_separate, "--run-dir", "run", "--r-steps", 4)
+    assert "at step 9 already" in refusal(r_separate, "--run-dir", "run", "--r-steps", 4)
 
 
 @pytest.mark.parametrize("r_steps, typed_steps", [(3, 100), (0, 0)])
@@ -66,11 +78,14 @@ def test_inversion_recovers_images_that_g_made(monkeypatch):
     assert json.loads(Path("run/inverted/mine/names.json").read_text()) == sorted(
         os.listdir("mine")
     )
-    assert len(list(Path("run/inverted/mine").glob("*.png"))) == 2
+    shown = tiles(Image.open("run/inverted/mine/reconstructions_000016.png"), 3, 1)[:, 0]
+    guess = sampler.move(sampler.move(sampler.noise([16]))[1])[1]
+    expected = torch.cat([originals[16:], sampler(guess)[0], sampler(found[16:])[0]])
+    np.testing.assert_allclose(shown, to_pixels(expected), atol=3)
     earlier = set(files("run/inverted").values())
     monkeypatch.setattr(r_separate.refine, "__defaults__", (1,))
     r_separate.main(["--run-dir", "run", "--invert", "mine"])
-    assert earlier < set(files("run/inverted").values())
+    assert earlier == set(files("run/set_aside").values())
 
     r_separate.main(["--run-dir", "run", "--invert", "mine/000003.png"])
     assert np.load("run/inverted/000003/vectors.npy").shape == (1, 8)
@@ -89,18 +104,22 @@ def test_the_reverser_learns_at_the_runs_rate_unless_another_is_typed(flags, rat
 @pytest.mark.parametrize(
     "size, flags, side",
     [
-        ((200, 210), "", 40),
-        ((50, 50), "", 50),
+        ((79, 210), "", 40),
+        ((80, 90), "", 80),
+        ((30, 30), "", 30),
         ((500, 689), "", 500),
         ((200, 210), "--crop 90", 90),
     ],
 )
-def test_inverting_uses_the_runs_crop_only_on_pictures_like_its_own(size, flags, side, monkeypatch):
+def test_inverting_uses_the_runs_crop_on_pictures_under_twice_its_size(
+    size, flags, side, monkeypatch
+):
     rng = np.random.default_rng(0)
-    save_pictures("photos", rng.integers(0, 256, (4, 190, 190, 3), np.uint8))
+    save_pictures("photos", rng.integers(0, 256, (4, 50, 50, 3), np.uint8))
     save_pictures("mine", rng.integers(0, 256, (1, *size, 3), np.uint8))
     train(r_separate, "--dataset", "photos", "--crop", 40)
+    shutil.rmtree("photos")
     seen = []
-    monkeypatch.setattr(r_separate, "refine", lambda G, z, images, _: seen.append(images) or z)
+    monkeypatch.setattr(r_separate, "refine", lambda G, z, images: seen.append(images) or z)
     r_separate.main(f"--run-dir run --invert mine {flags}".split())
-    assert np.array_equal(glis.to_pixels(seen[0]), glis.load_images("mine", (16, 16), side))
+    assert np.array_equal(to_pixels(seen[0]), glis.load_images("mine", (16, 16), side))

@@ -1,5 +1,6 @@
 """The manual's diffs and Python examples work as they stand."""
 
+import inspect
 import random
 import re
 import sys
@@ -10,20 +11,24 @@ import pytest
 import torch
 from helpers import (
     ROOT,
+    StandIn,
+    Z,
     assert_same_state,
     checkpoint,
     curves,
     edited,
+    refusal,
     save_pictures,
     tiny_flags,
     train,
 )
-from torch import nn
+from torch.utils._pytree import tree_map
 
+import eval_inception
 import glis
 import r_iterative
-from benchmarks.baselines import skipping
-from extras import toy_2d
+from benchmarks.baselines import skipping, slow_module
+from extras import dcgan_lis, toy_2d
 
 PAGES = [page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md")]
 SECTIONS = dict(section.split("\n", 1) for page in PAGES for section in page.split("\n## ")[1:])
@@ -64,30 +69,79 @@ def test_a_new_flag_is_used_and_saved_and_a_new_value_gets_a_curve():
     assert [0 < value < 0.5 for _, value in curves("run")["losses/variety"]] == [True] * 4
 
 
-def test_a_batch_norm_in_g_has_its_statistics_in_the_average():
-    saved = train(
-        edited(glis, ("[TPReLU(n_in), Norm", "[nn.BatchNorm2d(n_in), TPReLU(n_in), Norm"))
-    )
-    kept, current = (
-        saved[G]["decoder.levels.0.running_var"] for G in ("generator_ema", "generator")
-    )
-    assert torch.equal(kept, current) and (current != 1).all()
+@pytest.mark.parametrize(
+    "field, words",
+    [
+        ("Path = Path('a')", "notes/b"),
+        ("Path | None = None", "notes/b"),
+        ("tuple[Path, ...] = ()", "a b"),
+        ("Literal['a', 'b'] = 'a'", "b"),
+        ("Kind = Kind.A", "B"),
+        ("tuple[float, int] = (0.0, 0)", "0.5 2"),
+        ("list[str] | None = None", "a b"),
+    ],
+)
+def test_a_flag_of_any_simple_type_comes_back_when_the_run_continues(field, words, capsys):
+    kind = "from enum import IntEnum\nKind = IntEnum('Kind', 'A B')\n@dataclass\nclass Args"
+    flag = f"    mine: {field}\n    keep: int"
+    copy = edited(glis, ("@dataclass\nclass Args", kind), ("    keep: int", flag))
+    train(copy, "--mine", *words.split())
+    typed, saved = copy.parse_args(["--mine", *words.split()]), copy.parse_args(["--run-dir=run"])
+    if "Path" in field:  # it is now absolute, so that the run continues from any folder
+        typed.mine = tree_map(Path.resolve, typed.mine)
+    assert repr(saved.mine) == repr(typed.mine)
+    copy.main("--run-dir run --steps 5".split())
+    assert "these settings change: ['steps']" in capsys.readouterr().out
+    assert len(copy.load_sampler("run")(Z)) == 4
 
 
-def test_the_other_chances_are_those_that_were_measured():
-    saved = train(follow("Other chances to skip the module"), "--n-lis", 1, steps=20)
-    flags = "--d-skips 0.25 --g-skips 0.85 --n-lis 1".split()
-    skipping.main([*flags, *tiny_flags(glis, 20, "measured")])
+def test_a_flag_that_no_checkpoint_can_hold_is_refused_before_training():
+    copy = edited(glis, ("    keep: int", "    mine: frozenset[int] = frozenset()\n    keep: int"))
+    assert "cannot hold" in refusal(copy, *tiny_flags(glis)) and not Path("run").exists()
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_networks_of_stock_layers_train_continue_and_sample(precision):
+    decoder, discriminator = blocks("Your own networks", "python")
+    theirs = inspect.getsource(glis.Decoder), inspect.getsource(glis.Discriminator)
+    copy = edited(glis, *zip(theirs, (decoder, discriminator), strict=True))
+    flags = "--precision", precision
+    start = train(copy, *flags, steps=0, run_dir="start")
+    train(copy, *flags, steps=2)
+    saved = train(copy, *flags)
+    assert_same_state(saved, train(copy, *flags, run_dir="unbroken"))
+    for name, weight in saved["generator"].items():
+        assert not torch.equal(weight, start["generator"][name]) or name.startswith("lis.")
+        assert "running" not in name or torch.equal(weight, saved["generator_ema"][name])
+    sampler = copy.load_sampler("run")
+    assert sampler(Z)[-1].shape == (2, 3, 16, 16)
+    torch.testing.assert_close(sampler(Z)[-1][:1], sampler(Z[:1])[-1])  # the batch norm rests
+
+
+def test_the_slower_module_is_the_one_that_was_measured():
+    saved = train(follow("A slower module"), steps=10)
+    slow_module.main(tiny_flags(glis, 10, "measured"))
     assert_same_state(saved, checkpoint("measured"))
+    decoder, modules = (group["lr"] for group in saved["generator_optimizer"]["param_groups"])
+    assert (decoder, modules) == pytest.approx((5e-4, 5e-5))
 
 
-def test_class_labels_come_from_subfolders_and_decide_what_is_drawn(monkeypatch):
+def test_class_labels_come_from_subfolders_and_decide_what_is_drawn(monkeypatch, capsys):
     rng = np.random.default_rng(0)
     for label in range(10):  # the higher, the brighter
-        save_pictures(f"classes/{label}", 20 * label + rng.integers(0, 60, (8, 8, 8, 3), np.uint8))
+        for split in "train", "val":
+            pictures = 20 * label + rng.integers(0, 60, (4, 8, 8, 3), np.uint8)
+            save_pictures(f"classes/{split}/{label}", pictures)
     copy = follow("Class labels")
     flags = "--image-size 8 --z-dim 16 --width 8 --batch-size 32 --augment off --log-every 100"
     train(copy, "--dataset", "classes", "--n-lis", 1, *flags.split(), steps=400)
+    assert "class 7: '7', 8 pictures" in capsys.readouterr().out
+    whole = copy.load_images("classes", (8, 8))
+    args = copy.Args(z_dim=16, width=2, batch_size=4, steps=1)
+    copy.train(args, whole)
+    for part in whole[8:], whole[::-1], whole.copy(), np.array(whole):
+        with pytest.raises(copy.UserError, match="whole"):
+            copy.train(args, part)
     monkeypatch.setitem(sys.modules, "my_glis", copy)
     brightness = []
     for label in 1, 4, 7:
@@ -96,21 +150,22 @@ def test_class_labels_come_from_subfolders_and_decide_what_is_drawn(monkeypatch)
     assert brightness == pytest.approx([50, 110, 170], abs=25)
 
 
-def test_the_lines_for_your_own_gan_add_lis_to_a_batch_norm_dcgan():
-    G = nn.Sequential(nn.ConvTranspose2d(100, 16, 4, bias=False), nn.BatchNorm2d(16), nn.ReLU())
-    G.extend([nn.ConvTranspose2d(16, 3, 4, 2, 1), nn.Tanh()])
-    D = nn.Sequential(
-        nn.Conv2d(3, 8, 4, 2, 1), nn.LeakyReLU(0.2), nn.Conv2d(8, 1, 4), nn.Flatten(0)
-    )
-    setup, step = blocks("LIS in your own GAN", "python")
-    scope, z = {"G": G, "D": D, "z_dim": 100}, torch.randn(64, 100, 1, 1)
-    exec(setup, scope)
-    before = D(G(z)).mean()
-    for _ in range(50):
-        exec(step, scope | {"z": torch.randn(16, 100, 1, 1)})
-    moved = scope["lis"](z)
-    assert D(G(moved)).mean() > D(G(z)).mean() > before
-    assert 0 < (moved - z).square().mean() < 0.1
+def test_the_lines_for_your_own_gan_are_the_examples():
+    def marked(text):
+        return [line.strip() for line in text.splitlines() if line.endswith("  # LIS")]
+
+    shown = marked("".join(blocks("LIS in your own GAN", "python")))
+    assert shown == marked(inspect.getsource(dcgan_lis)) and len(shown) == 6
+
+
+def test_the_example_of_scoring_from_python(monkeypatch, capsys):
+    monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
+    train(glis, "--image-size", 32)
+    save_pictures("photos", np.load("tiny.npy"))
+    scope = {"G": lambda z: torch.rand(len(z), 3, 32, 32) * 2 - 1, "z_dim": 8}
+    exec(blocks("Scoring from Python", "python")[0], scope)
+    assert [row["label"] for row in scope["rows"]] == ["real", "mine", "G-LIS 3 of 3"]
+    assert "\nmine 5.0 " in capsys.readouterr().out
 
 
 def test_the_toys_exercise_lets_the_noise_move_further():
@@ -125,17 +180,19 @@ def test_the_toys_exercise_lets_the_noise_move_further():
 
 
 def test_the_last_exercise_hides_stage_0_from_d():
-    train(follow("7. Hide stage 0 from D"), "--n-lis", 1, steps=20)
+    saved = train(follow("7. Hide stage 0 from D"), "--n-lis", 1, steps=20)
+    skipping.main([*"--d-skips 0 --g-skips 0.5 --n-lis 1".split(), *tiny_flags(glis, 20, "other")])
+    assert_same_state(saved, checkpoint("other"))
     assert {"losses/d_fake_0", "losses/g_0"} & curves("run").keys() == {"losses/g_0"}
 
 
 def test_the_examples_of_training_from_python():
     save_pictures("photos/cats", np.load("tiny.npy"))
-    scope = {}
+    scope = {"x": torch.rand(16, 3, 64, 64)}
     for block in blocks("Training from Python", "python"):
-        exec(block.replace("steps=500", "steps=1"), scope)
+        exec(re.sub(r"steps=(\d)000", r"steps=\1", block), scope)
         assert scope["sampler"](torch.zeros(1, 128))[-1].shape == (1, 3, 64, 64)
-    assert len(list(Path("runs").iterdir())) == 2
+    assert checkpoint("runs/mine")["step"] == 2 and len(list(Path("runs").iterdir())) == 2
 
 
 def test_the_example_of_sampling_from_python():

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, Z, events, files, refusal, save_pictures, train
+from helpers import FIXTURES, Z, events, files, save_pictures, tiles, to_pixels, train
 from PIL import Image
 
 import glis
@@ -39,34 +39,31 @@ def test_sampling_deletes_nothing():
     assert len(sample(glis, 2)) == 2 and set(files("run/set_aside").values()) == earlier
 
 
-def test_samples_never_go_into_the_dataset():
-    save_pictures("run/samples", np.load("tiny.npy"))
-    train(glis, "--dataset", "run/samples")
-    assert "inside the dataset" in refusal(glis, "--run-dir", "run", "--sample", 2)
-    assert len(files("run/samples")) == 40
+@pytest.mark.figures
+def test_each_figure_shows_the_noise_that_the_paper_names():
+    shutil.copytree(FIXTURES / "format2_glis", "run")
+    Path("run/figures").mkdir()
+    Path("run/figures/samples.png").write_text("edited")
+    sample(glis, 1)
+    assert list(files("run/set_aside").values()) == [b"edited"]
+    sampler = glis.load_sampler("run")
+    z = sampler.noise(range(65))
+    lines = [(1 - t / 9) * z[row] + t / 9 * z[8 + row] for row in range(8) for t in range(10)]
+    noises = dict(samples=z[:64], perturbations=z[0] + z[1:], interpolations=torch.stack(lines))
+    for name, noise in noises.items():
+        shown = tiles(Image.open(f"run/figures/{name}.png"), 8, len(noise) // 8)
+        np.testing.assert_allclose(np.concatenate(shown), to_pixels(sampler(noise)[-1]), atol=1)
 
 
 @pytest.mark.figures
-def test_figures_histograms_and_vectors(script):
-    train(script, "--image-size", 8, 16, "--sample-every", 10, steps=20)
-    sample(script, 1)
-    names = "samples.png stages.png interpolations.png perturbations.png interpolation.gif"
-    assert set(os.listdir("run/figures")) == set(names.split())
-    assert Image.open("run/figures/interpolation.gif").n_frames > 10
-    assert sorted(os.listdir("run/progress"))[:2] == ["0000010.png", "0000020.png"]
-    stages = range(2 if script is r_separate else 4)
-    histograms = {f"component_{k}/stage_{m}" for k in range(6) for m in stages}
-    assert set(events().Tags()["histograms"]) == histograms
-    vectors = [np.loadtxt(path).shape for path in Path("run").rglob("tensors.tsv")]
-    assert vectors == [(1024, 8)] * len(stages)
-
-
-def test_the_stage_sheet_has_a_row_for_each_stage():
-    sampler = glis.load_sampler(FIXTURES / "format3_glis")
-    figure = np.array(glis.stage_sheet(sampler))[:, -66:]
-    for m, images in enumerate(sampler(sampler.noise([15]))):
-        tile = figure[1 + 66 * m : 65 + 66 * m : 4, 1:65:4]
-        np.testing.assert_allclose(tile, images[0].permute(1, 2, 0) * 255, atol=0.51)
+def test_the_progress_sheets_and_the_last_figure_show_every_stage_of_the_average(script):
+    last = train(script, "--sample-every", 10, "--lr", 0.1, steps=20)["step"]
+    assert set(os.listdir("run/progress")) == {f"{step:07d}.png" for step in (10, 20, last)}
+    sampler = script.load_sampler("run")
+    expected = to_pixels(torch.stack(sampler(sampler.noise(range(16)))))
+    assert np.abs(expected[-1] - expected[0].astype(int)).max() > 2
+    for path in f"run/progress/{last:07d}.png", "run/figures/stages.png":
+        np.testing.assert_allclose(tiles(Image.open(path), len(expected), 16), expected, atol=1)
 
 
 def test_the_papers_curves_are_logged(script):
@@ -78,7 +75,7 @@ def test_the_papers_curves_are_logged(script):
         r_iterative: per_stage | {f"d_real_{m}" for m in range(4)},
         r_separate: {"d_real", "d_fake_0", "g_0", "reverser"},
     }
-    charts = {"images_per_second", "learning_rate", "d_gain"}
+    charts = {"learning_rate", "d_gain"}
     charts |= {"d_opinion_before", "d_opinion_after"} if script is r_separate else set()
     expected = {f"losses/{name}" for name in losses[script]} | {f"charts/{name}" for name in charts}
     assert set(events().Tags()["scalars"]) == expected
@@ -90,8 +87,6 @@ def test_a_sampler_is_a_plain_function(script):
     sampler = script.load_sampler("run")
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.equal(sampler(Z)[-1], sampler(Z.double())[-1]) and not sampler(Z)[-1].requires_grad
-    with pytest.raises(script.UserError, match=r"\(N, 8\)"):
-        sampler(torch.zeros(3, 256))
 
 
 @pytest.mark.parametrize("push", [0, 2.5])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, StandIn, edited, events, files, refusal, save_pictures, spy, train
+from helpers import FIXTURES, StandIn, checkpoint, events, files, refusal, save_pictures, spy, train
 from PIL import Image
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
@@ -19,6 +19,7 @@ import r_iterative
 import r_separate
 
 METRICS = ["inception_score", "fid", "kid", "precision", "recall", "density", "coverage"]
+METRICS += ["strays", "strays_low", "strays_high", "worst_distance"]
 
 
 @pytest.fixture(autouse=True)
@@ -58,20 +59,9 @@ def test_a_run_gets_a_real_row_and_a_row_per_stage(script, seen, capsys):
         f"scores/inception-stand-in/fid_{last}"
     )
     assert (event.step, event.value) == (step, pytest.approx(scores["rows"][-1]["fid"]))
-    assert re.search("IS +FID +KID +precision +recall +density +coverage", capsys.readouterr().out)
-
-
-def test_the_picture_starts_with_the_sample_farthest_from_the_real_images(seen):
-    train(glis)
-    score("run", "--n-samples", 40)
-    real, first = (StandIn([])(torch.stack(images)) for images in (seen[:40], seen[40:80]))
-    worst = torch.cdist(first, real).amin(1).argmax()
-    picture = np.array(Image.open("run/figures/errors.png"))
-    for m in range(4):
-        tile = picture[1 + 66 * m : 65 + 66 * m : 4, -16 * 66 + 1 : -15 * 66 - 1 : 4]
-        np.testing.assert_allclose(
-            tile.astype(int), seen[40 + 40 * m + worst].permute(1, 2, 0).int(), atol=1
-        )
+    assert re.search(
+        "FID +KID +precision +density +recall +coverage +strays", capsys.readouterr().out
+    )
 
 
 def test_a_run_and_its_saved_pngs_score_alike(script):
@@ -124,26 +114,23 @@ def test_real_features_are_cached_by_data_and_network(seen, monkeypatch):
     [
         ("nowhere", "nowhere"),
         ("run --real nowhere", "nowhere"),
-        ("run --real run", "not a run"),
+        ("run --real run", "no real images"),
         ("run --n-samples 5", "--n-samples"),
         ("run --truncation nan", "--truncation"),
         ("run --image-size 32", "--image-size"),
         ("run --out run", "--out"),
         ("run --out tiny.npy/scores.json", "--out"),
+        ("floats.npy", "(x * 255).round().byte().permute(0, 2, 3, 1)"),
         ("run --device toaster", "--device"),
-        ("run few.npy", "9 images"),
-        ("run --real few.npy", "9 images"),
-        ("run --out tiny.npy", "holds no scores"),
         ("tiny.npy --push 2", "--push"),
-        ("run --script nowhere.py", "nowhere.py"),
+        ("run --script nowhere.py", "--script"),
         ("tiny.npy --truncation 0.5", "--truncation"),
         ("tiny.npy --features some/model", "--real"),
-        ("run --features some/model --weights w.pth", "--weights"),
     ],
 )
 def test_mistakes_are_said_before_any_network_runs(flags, words, monkeypatch):
     train(glis, steps=0)
-    np.save("few.npy", np.zeros((9, 16, 16), np.uint8))
+    np.save("floats.npy", np.zeros((20, 3, 16, 16), np.float32))
     monkeypatch.setattr(ev, "load_network", None)
     assert words in refusal(ev, *flags.split())
 
@@ -159,9 +146,14 @@ def test_runs_that_do_not_share_real_images_need_them_named():
 
 def test_a_folder_of_runs_is_not_read_as_images():
     train(glis, "--sample-every", 1, steps=12, run_dir="runs/a")
-    assert "holds a run" in refusal(ev, "runs") and "holds a run" in refusal(
-        ev, "tiny.npy", "--real", "runs"
-    )
+    assert "is no run" in refusal(ev, "runs")
+    assert "no picture" in refusal(ev, "tiny.npy", "--real", "runs")
+
+
+def test_a_set_needs_ten_images():
+    np.save("few.npy", np.load("tiny.npy")[:9])
+    for fake, real in ("few.npy", "tiny.npy"), ("tiny.npy", "few.npy"):
+        assert "10 images" in refusal(ev, fake, "--real", real)
 
 
 def test_truncation_has_its_own_file_and_paths_may_start_at_home(monkeypatch):
@@ -197,15 +189,14 @@ def test_published_statistics_give_the_fid_of_their_images():
     train(glis, "--n-lis", 0)
     assert "fid" in score("run", "--real", "stats.npz", "--n-samples", 10)["rows"][0]
 
-    assert "needs real images" in refusal(
+    assert "needs --real images" in refusal(
         ev, "fake.npy", "--real", "stats.npz", "--features", "some/model"
     )
-    for sigma, words in (np.eye(3), "3 other features"), (np.eye(4), "shape"):
-        np.savez("stats.npz", mu=np.zeros(3), sigma=sigma)
-        assert words in refusal(ev, "fake.npy", "--real", "stats.npz")
+    np.savez("stats.npz", mu=np.zeros(3), sigma=np.eye(3))
+    assert "3 other features" in refusal(ev, "fake.npy", "--real", "stats.npz")
 
 
-def test_a_file_with_statistics_and_a_sample_gives_fid_from_the_statistics(monkeypatch, capsys):
+def test_a_file_with_statistics_and_a_sample_gives_fid_from_the_statistics():
     np.save("fake.npy", np.load("tiny.npy") // 2)
     statistics = dict(mu=np.ones(6), sigma=np.eye(6))
     np.savez("stats.npz", **statistics)
@@ -217,31 +208,28 @@ def test_a_file_with_statistics_and_a_sample_gives_fid_from_the_statistics(monke
         for real in ("stats.npz", "tiny.npy", "both.npz")
     )
     assert both == images | {"fid": alone["fid"]} and abs(alone["fid"] - images["fid"]) > 1
-    assert capsys.readouterr().out.count("FID is against the `mu` and `sigma`") == 2
     # Another network takes the file's images instead.
-    assert ev.read_statistics(ev.Args((), "both.npz", features="some/model")) is None
+    assert score("fake.npy", "--real", "both.npz", "--features", "other")["rows"][-1] == images
 
 
 def noise_images(count, height, width=None):
     return np.random.default_rng(count).integers(0, 256, (count, height, width or height, 3), "u1")
 
 
-def test_no_stray_file_and_no_order_sets_the_size(capsys):
+def test_no_stray_file_and_no_order_sets_the_size():
     save_pictures("small", noise_images(12, 16))
     save_pictures("large", noise_images(12, 24))
     for name, side in ("small/0_sheet.png", 200), ("small/!icon.png", 4):
         Image.new("RGB", (side, side)).save(name)
     assert score("small", "--real", "tiny.npy")["image_size"] == [16, 16]
-    assert "resized" not in capsys.readouterr().err
     for sources in ["small", "large"], ["large", "small"]:
         assert score(*sources, "--real", "tiny.npy")["image_size"] == [16, 16]
-        assert "large is resized" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("size, scored", [((9, 1280), [9, 1280]), ((12, 4096), [6, 2048])])
-def test_large_pictures_need_no_flag_and_no_real_ones_get_a_hint(size, scored, capsys):
+def test_large_pictures_need_no_flag(size, scored):
     save_pictures("wide", noise_images(10, *size))
-    assert score("wide")["image_size"] == scored and "--real" in capsys.readouterr().out
+    assert score("wide")["image_size"] == scored
 
 
 def test_all_rows_that_are_compared_have_one_count():
@@ -307,14 +295,13 @@ def test_a_renamed_checkpoint_is_a_run():
     assert len(json.loads(Path("best_scores/scores.json").read_text())["rows"]) == 5
 
 
-def test_a_long_scoring_says_at_once_how_long_and_what_suits(seen, monkeypatch):
+def test_a_scoring_says_at_once_how_long_it_takes(seen, monkeypatch):
     train(glis, "--n-lis", 1)
     said = []
     monkeypatch.setattr(ev.time, "monotonic", lambda: len(seen))  # a second for each image
-    monkeypatch.setattr(ev, "say", lambda text, *_: said.append((len(seen), text)))
+    monkeypatch.setattr(ev, "say", lambda text, **_: said.append((len(seen), text[:23])))
     ev.main("run --n-samples 600 --batch-size 10".split())
-    assert (20, "This takes about 21 minutes") in said
-    assert (20, "For a first look, use --n-samples 500") in said
+    assert (20, "This takes about 21 min") in said
 
 
 def test_the_push_reaches_every_stage_and_is_kept_apart(script, seen):
@@ -324,31 +311,6 @@ def test_the_push_reaches_every_stage_and_is_kept_apart(script, seen):
     expected = torch.cat(sampler(sampler.noise(range(40)))) * 255
     np.testing.assert_allclose(torch.stack(seen[40:]), expected, atol=0.51)
     assert json.loads(Path("run/scores_push_2.0.json").read_text())["push"] == 2
-
-
-def test_an_edited_script_is_named_and_draws_only_when_asked(seen, capsys):
-    darker = edited(glis, (".sigmoid()", ".sigmoid() / 2"))
-    train(darker, "--n-lis", 0)
-    Path(darker.SCRIPT).rename("mine.py")
-    Path(darker.SCRIPT).write_text("open('imported', 'w')")
-    score("run", "--n-samples", 10)
-    assert f"add --script {darker.SCRIPT}" in capsys.readouterr().err
-    assert seen[-1].float().mean() > 100 and not Path("imported").exists()
-    score("run", "--n-samples", 10, "--script", "mine.py")
-    assert seen[-1].float().mean() < 80 and capsys.readouterr().err == ""
-
-
-def test_another_prior_is_noticed_even_under_the_scripts_own_name(seen):
-    copy = edited(glis, ("rng.standard_normal(", "rng.random("))
-    saved = train(copy, "--n-lis", 0)
-    torch.save(saved | {"script": "glis.py"}, "run/checkpoint.pt")
-    assert "--script" in refusal(ev, "run") and "prior" in refusal(
-        glis, "--run-dir=run", "--sample=1"
-    )
-    score("run", "--n-samples", 40, "--script", copy.SCRIPT)
-    sampler = copy.load_sampler("run")
-    expected = sampler(sampler.noise(range(40)))[0] * 255
-    np.testing.assert_allclose(torch.stack(seen[40:80]), expected, atol=0.51)
 
 
 def test_a_sweep_names_its_settings_and_averages_its_seeds(capsys):
@@ -362,7 +324,7 @@ def test_a_sweep_names_its_settings_and_averages_its_seeds(capsys):
     assert mean["fid"] == pytest.approx((a["fid"] + b["fid"]) / 2)
     assert mean["fid_std"] == pytest.approx(abs(a["fid"] - b["fid"]) / 2**0.5)
     out = capsys.readouterr().out
-    assert re.search(r"lambda_r +seed +step", out) and re.search(r"mean of 2 seeds.* \+- ", out)
+    assert re.search(r"lambda_r=3.0 seed=1 +4 ", out) and re.search(r"mean of 2 seeds.* \+- ", out)
 
 
 def test_runs_from_different_starts_are_not_averaged_together():
@@ -372,3 +334,45 @@ def test_runs_from_different_starts_are_not_averaged_together():
         train(glis, "--seed", seed, "--init-from", "parent", run_dir=f"runs/child_{seed}")
     means = score("runs/*", "--n-samples", 10, "--last-stage")["means"]
     assert [bool(mean["settings"]["init_from"]) for mean in means] == [True, False]
+
+
+def test_a_setting_may_have_a_metrics_name(capsys):
+    for precision in "fp32", "bf16":
+        train(glis, "--precision", precision, run_dir=precision)
+    _, row, _ = score("fp32", "bf16", "--n-samples", 10, "--last-stage")["rows"]
+    assert row["settings"] == {"precision": "fp32"} and 0 <= row["precision"] <= 1
+    assert re.search(rf"precision=fp32 .* {row['precision']:.3f} ", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_runs_from_python_on_different_arrays_are_not_seeds_of_one_experiment(released):
+    for seed, images in (1, 40), (2, 40), (3, 30):
+        args = glis.Args(z_dim=4, width=2, batch_size=4, steps=1, seed=seed, run_dir=f"runs/{seed}")
+        glis.train(args, np.load("tiny.npy")[:images])
+        if released:  # it noted no checksum
+            saved = checkpoint(args.run_dir)
+            saved["args"]["dataset"] = "from-python"
+            torch.save(saved, f"{args.run_dir}/checkpoint.pt")
+    means = score("runs/*", "--real", "tiny.npy", "--n-samples", 10, "--last-stage")["means"]
+    assert [mean["label"] for mean in means] == ([] if released else ["mean of 2 seeds, stage 3"])
+
+
+def test_from_python_samplers_and_arrays_get_the_command_lines_rows():
+    train(glis, "--n-lis", 1)
+    np.save("fake.npy", fake := noise_images(30, 16))
+    expected = score("run", "fake.npy", "--n-samples", 20)["rows"]
+    sources = {"run": glis.load_sampler("run"), "fake.npy": torch.from_numpy(fake)}
+    rows = ev.score(sources, np.load("tiny.npy"), n_samples=20)
+    for row, other in zip(rows, expected, strict=True):
+        assert [row[key] for key in ("label", *METRICS)] == [other[k] for k in ("label", *METRICS)]
+    with pytest.raises(ev.UserError, match=r"permute\(0, 2, 3, 1\)"):
+        ev.score({"floats": torch.rand(20, 3, 16, 16)}, fake)
+    with pytest.raises(ev.UserError, match="size"):
+        ev.score({"small": fake[:, :8]}, fake)
+    with pytest.raises(TypeError):
+        ev.score(sources, fake, push=2)  # it belongs to the sampler
+
+
+def test_the_line_in_the_message_converts_a_generators_output():
+    x = torch.from_numpy(np.load("tiny.npy")).permute(0, 3, 1, 2) / 255
+    assert np.array_equal(eval(ev.CONVERT.split("use ")[1], {"x": x}), np.load("tiny.npy"))

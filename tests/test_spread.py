@@ -30,12 +30,13 @@ def test_g_learns_from_it_and_a_batch_of_one_stays_finite():
 
 def test_the_statistic_is_taken_in_float32():
     D, images = discriminator(), torch.rand(1, 3, 16, 16) + torch.rand(6, 3, 16, 16) / 2
-    D.dtype = torch.bfloat16
-    features = D.levels(images.bfloat16().contiguous(memory_format=torch.channels_last)).float()
-    gain = (D.spread * (features.var(0, correction=0) + 1e-6).sqrt()).sum() / features[
-        0
-    ].numel() ** 0.5
-    torch.testing.assert_close(D(images), D.head(features).flatten() + gain, rtol=0, atol=1e-6)
+    with torch.autocast("cpu", torch.bfloat16):
+        features = D.levels(images.contiguous(memory_format=torch.channels_last)).float()
+        logits, without = D(images), D.head(features).flatten()
+    gain = (
+        D.spread * (features.var(0, correction=0) + 1e-6).sqrt()
+    ).sum() / D.spread.numel() ** 0.5
+    torch.testing.assert_close(logits, without + gain, rtol=0, atol=1e-6)
 
 
 def test_real_and_fake_images_have_their_own_statistic_in_one_pass(monkeypatch):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import SCRIPTS, Z, checkpoint, curves, edited, refusal, train
+from helpers import SCRIPTS, Z, checkpoint, curves, refusal, train
 
 import glis
 import r_iterative
@@ -28,16 +28,16 @@ def test_modules_and_the_spread_can_be_added_and_change_nothing_at_first():
     glis.main("--run-dir added --steps 5".split())
     assert not torch.equal(*glis.load_sampler("added")(Z))
     for flags in "--n-lis 0", "--no-spread", "--width 8", "--recipe paper":
-        assert "must stay" in refusal(glis, "--init-from", "added", *flags.split())
+        message = refusal(glis, "--init-from", "added", *flags.split())
+        assert "fits these flags" in message or "--recipe must stay" in message
 
 
 def test_a_run_keeps_its_architecture(script):
-    train(script)
-    own = {glis: ["--n-lis 4"], r_iterative: ["--n-iterations 4"]}.get(script, [])
+    before, own = train(script), ["--n-lis 4"] if script is glis else []
     for flags in "--image-size 32", "--z-dim 4", "--width 8", "--recipe paper", "--spread", *own:
-        assert f"{flags.split()[0]} must stay" in refusal(
-            script, "--run-dir", "run", *flags.split()
-        )
+        message = refusal(script, "--run-dir", "run", "--steps", 9, *flags.split())
+        assert "fits these flags" in message or "--recipe must stay" in message
+    assert checkpoint()["args"] == before["args"]
 
 
 def test_a_glis_runs_modules_are_not_trained_further():
@@ -59,18 +59,18 @@ def test_a_new_preset_brings_its_own_crop_and_mirroring():
     assert start("--dataset", "other") == (12, True, "auto")
 
 
-def test_a_d_that_does_not_fit_starts_anew(capsys):
-    wider = edited(
-        glis, ("Discriminator(args.image_size, args.width", "Discriminator(args.image_size, 9")
-    )
-    parent = train(wider, run_dir="parent")
-    r_separate.main("--init-from parent --steps 0 --r-steps 2 --run-dir run".split())
-    assert "the discriminator starts anew" in capsys.readouterr().err
-    torch.testing.assert_close(checkpoint()["generator_ema"], parent["generator_ema"])
-    assert "losses/reverser" in curves("run") and "charts/d_opinion_after" not in curves("run")
-
-
-def test_a_dataset_that_is_not_learnt_changes_no_setting(script):
+def test_a_preset_that_was_not_typed_changes_nothing():
+    """The default dataset is the digits, whose preset has a short and fast reverser."""
     train(glis)
-    flags = "--init-from run --steps 0".split()
-    assert script.parse_args([*flags, "--dataset", "celeba"]) == script.parse_args(flags)
+    args = r_separate.parse_args("--init-from run --steps 0".split())
+    assert (args.r_steps, args.r_lr, args.lr) == (2500, None, 0.01)
+    torch.save(checkpoint() | {"args": vars(glis.preset("digits"))}, "run/checkpoint.pt")
+    assert r_separate.parse_args("--init-from run --steps 0".split()).r_lr is None
+
+
+def test_a_d_that_has_never_learnt_gives_no_opinion():
+    parent = train(glis, run_dir="parent")
+    del parent["discriminator"]
+    torch.save(parent, "parent/checkpoint.pt")
+    r_separate.main("--init-from parent --steps 0 --r-steps 2 --run-dir run".split())
+    assert "losses/reverser" in curves("run") and "charts/d_opinion_after" not in curves("run")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, FIXTURES, SCRIPTS, StandIn, Z, checkpoint, refusal, train
+from helpers import FIXTURES, SCRIPTS, StandIn, Z, checkpoint, refusal, train
 from PIL import Image
 
 import eval_inception
@@ -22,8 +22,8 @@ def test_each_format_opens_samples_scores_and_continues(script, version, recipe)
     shutil.copytree(FIXTURES / f"format{version}_{script.VARIANT}", "run")
     expected, step = np.load("run/images.npy"), checkpoint()["step"]
     np.testing.assert_allclose(torch.stack(script.load_sampler("run")(Z)), expected, atol=1e-5)
-    last = eval_inception.Run("run", eval_inception.Args(()), CPU).pixels(Z, len(expected) - 1)
-    np.testing.assert_allclose(last.numpy(), expected[-1] * 255, atol=0.51)
+    scored = eval_inception.Run("run", eval_inception.Args(())).sampler
+    np.testing.assert_allclose(torch.stack(scored(Z)), expected, atol=1e-5)
     script.main(["--run-dir", "run", "--r-steps" if script is r_separate else "--steps", "21"])
     saved = checkpoint()
     assert (saved["step"], saved["args"]["recipe"]) == (step + 1, recipe)
@@ -56,12 +56,12 @@ def test_a_weights_pt_becomes_a_run_that_draws_the_same_images_and_trains_on(old
     assert np.array_equal(Image.open("picked.png"), Image.open("run/samples/000001.png"))
     flags = "--init-from run --run-dir new --steps 1 --batch-size 4 --lr 1e-4".split()
     if "settings" not in old:
-        assert "--dataset" in refusal(script, *flags)  # its pictures are not taken for the digits
+        assert "dataset from-python" in refusal(script, *flags)  # and not the digits
     script.main(
         [*flags, "--dataset", "tiny.npy", *(["--r-steps=1"] if script is r_separate else [])]
     )
     torch.testing.assert_close(script.load_sampler("new")(Z)[0], stages[0], atol=0.01, rtol=0)
-    assert "--init-from" in refusal(
+    assert "no generator_optimizer" in refusal(
         script, *"--run-dir run --dataset tiny.npy --steps 9999".split()
     )
 
@@ -93,7 +93,7 @@ def test_damaged_newer_and_foreign_checkpoints_are_refused():
         (saved | {"variant": "r_separate", "script": "r_separate.py"}, "r_separate.py"),
         (saved | {"generator": {}}, "no generator"),
         (saved | {"args": Trap()}, "damaged"),
-        (saved["generator"], "not a checkpoint"),
+        (saved["generator"], "no checkpoint"),
     ]:
         torch.save(content, path)
         assert words in refusal(glis, "--run-dir", "run")

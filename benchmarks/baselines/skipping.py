@@ -1,8 +1,8 @@
 """glis.py with one module, which D's batch and G's batch skip with chances of their own.
 
-It trains as the recipe in docs/changing-a-script.md does. After its own flags come glis.py's:
+After its own flags come glis.py's. This hides stage 0 from D, as the last exercise does:
 
-    python -m benchmarks.baselines.skipping --d-skips 0.25 --g-skips 0.85 --n-lis 1
+    python -m benchmarks.baselines.skipping --d-skips 0 --g-skips 0.5 --n-lis 1
 """
 
 import sys

@@ -20,7 +20,7 @@ THRESHOLD = 0.9  # a sample is broken if it correlates less than this with every
 
 
 def draw(indices: range) -> np.ndarray:
-    return np.array([glis.prepare(glis.draw_digit(i), (32, 32), None)[0] for i in indices])
+    return np.array([glis.prepare(glis.draw_digit(i), (32, 32), None) for i in indices])
 
 
 def standardise(pixels: np.ndarray) -> Tensor:
@@ -59,5 +59,5 @@ def main(run: Path, /) -> None:
 
 
 if __name__ == "__main__":
-    with glis.plain_errors():
+    with glis.short_errors():
         tyro.cli(main)

@@ -18,11 +18,11 @@ from benchmarks.measures import samples
 SIDE = 80  # each image is enlarged to this, and a face must fill half of it
 
 
-def count(pixels: np.ndarray) -> dict[str, float]:
-    """Per cent of the images without a face."""
+def is_broken(pixels: np.ndarray) -> np.ndarray:
+    """For each image, whether the detector finds no face."""
     cascades = Path(cv2.__file__).parent / "data"
     detector = cv2.CascadeClassifier(str(cascades / "haarcascade_frontalface_alt2.xml"))
-    missed = 0
+    missed = []
     for image in pixels:
         grey = np.array(
             Image.fromarray(image).convert("L").resize((SIDE, SIDE), Image.Resampling.BICUBIC)
@@ -30,8 +30,12 @@ def count(pixels: np.ndarray) -> dict[str, float]:
         found = detector.detectMultiScale(
             grey, scaleFactor=1.1, minNeighbors=3, minSize=(SIDE // 2, SIDE // 2)
         )
-        missed += len(found) == 0
-    return {"broken": 100 * missed / len(pixels)}
+        missed.append(len(found) == 0)
+    return np.array(missed)
+
+
+def count(pixels: np.ndarray) -> dict[str, float]:
+    return {"broken": 100 * float(is_broken(pixels).mean())}
 
 
 def main(run: Path, /) -> None:
@@ -40,5 +44,5 @@ def main(run: Path, /) -> None:
 
 
 if __name__ == "__main__":
-    with glis.plain_errors():
+    with glis.short_errors():
         tyro.cli(main)

@@ -87,14 +87,13 @@ def draw_those_of(name: str, runs: Path, folder: Path) -> None:
 @torch.no_grad()
 def main(run_dir: Path, /) -> None:
     """Draw the loss curves, the components' distributions and the t-SNE into a run's figures/."""
-    run_dir = glis.run_folder(run_dir)
     glis.read_checkpoint(run_dir, "glis")
     for name, plot in PLOTS.items():
-        with glis.written_whole(path := run_dir / "figures" / f"{name}.png") as file:
+        with glis.written_whole(path := glis.set_aside(run_dir, f"figures/{name}.png")) as file:
             as_image(plot(run_dir)).save(file, "PNG")
         print(f"Wrote {path}")
 
 
 if __name__ == "__main__":
-    with glis.plain_errors():
+    with glis.short_errors():
         tyro.cli(main)

@@ -6,18 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.experiments import (
-    CONTROL,
-    DCGAN_RATES,
-    FULL_SIZE,
-    HALFWAY,
-    LONGEST,
-    PUSHES,
-    QUICK_STEPS,
-    SHORT,
-    TRUNCATIONS,
-    Dial,
-)
+from benchmarks.experiments import FULL_SIZE, HALFWAY, QUICK_STEPS, SHORT, Dial
 from benchmarks.records import DIALS, LAST, read_records
 from benchmarks.speed.timing import as_text, read_figures
 
@@ -42,16 +31,6 @@ class Row:
         ]
 
 
-def turned(label: str, experiment: str, dials: tuple[Dial, ...]) -> list[Row]:
-    """An experiment's row, and one for each setting of a dial."""
-    words = dict(push="Push {}", truncation="Noise times {}", length_of_push="Control for push {}")
-    rows = [Row(f"**{label}**", experiment)]
-    for dial in dials:
-        ((name, value),) = dial.items()
-        rows.append(Row(words[name].format(value), experiment, dial=dial))
-    return rows
-
-
 # Each column's title and decimals.
 BROKEN = {"broken": ("No face found, %", 1)}
 DISTANCES = {
@@ -60,18 +39,14 @@ DISTANCES = {
     "coverage": ("Coverage", 2),
 }
 VARIETY = {"variety": ("Variety", 2)}
+STRAYS = {"strays": ("Strays, %", 1)}
+MISSED = {"broken": ("Broken, %", 1)}
 DIGITS = {"broken": ("No digit matched, %", 1), "rarest": ("Rarest digit, %", 1)}
 LOOKS = {
     "background": ("Background", 1),
     "symmetry": ("Symmetry", 2),
     "hair": ("Hair", 0),
     "sharpness": ("Sharpness", 2),
-}
-COPIES = {
-    "features_least": ("The closest sample", 1),
-    "features_of_copies": ("A disguised copy", 1),
-    "features_among_real": ("Another real picture", 1),
-    "copies_found": ("Disguised copies matched, %", 0),
 }
 MOVES = {"own_move": ("Own move", 3), "skewness": ("Skewness", 2), "kurtosis": ("Kurtosis", 2)}
 
@@ -84,8 +59,6 @@ NAMES = {
     "mapping": "Mapping network",
     "separate": "R-separate",
     "iterative": "R-iterative",
-    "dcgan": "DCGAN",
-    "dcgan_lis": "DCGAN with a module",
 }
 SETS = {"cats": "Cats", "flowers": "Flowers", "few_faces": "500 faces"}
 STAGES = {f"Stage {m}": stage for m, stage in enumerate([0, 1, 2, LAST])}
@@ -98,53 +71,79 @@ def table(name: str, columns: dict[str, tuple[str, int]], *rows: Row) -> None:
     TABLES.setdefault(name, (columns, []))[1].extend(rows)
 
 
+LONGER_NOISE, PUSH = {"truncation": 1.3}, {"push": 2.0}
+HEADLINE = [
+    Row("The paper's networks, plain", "new_plain"),
+    Row("With a module (G-LIS)", "new_lis1"),
+    Row("A tuned DCGAN", "new_dcgan"),
+    Row("With its noise times 1.3", "new_dcgan", dial=LONGER_NOISE),
+    Row("With a module and a push of 2", "new_dcgan_lis", dial=PUSH),
+]
+table("headline", BROKEN | STRAYS | DISTANCES, *HEADLINE)
 table(
-    "headline",
-    BROKEN | DISTANCES,
-    Row(NAMES["plain"], "push_plain"),
-    Row(NAMES["lis1"], "push_lis1"),
-    Row("That with its noise times 1.3", "push_lis1", dial={"truncation": 1.3}),
-    Row("G-LIS with other chances and a push of 3", "push_skips", dial={"push": 3}),
-    Row("A tuned DCGAN", "push_dcgan"),
-    Row("That with its noise times 1.3", "push_dcgan", dial={"truncation": 1.3}),
+    "new",
+    BROKEN | STRAYS | DISTANCES | VARIETY,
+    Row(NAMES["real"], "check_real"),
+    *HEADLINE[:2],
+    Row("With a slower module", "new_slow"),
+    Row("With that and a push of 3", "new_slow", dial={"push": 3}),
+    *HEADLINE[2:4],
+    Row("With a module", "new_dcgan_lis"),
+    HEADLINE[4],
 )
+ELSEWHERE = {
+    "longer": "Faces, three times the steps",
+    "large": "Faces at 64 px, half the steps",
+    "digits": "Digits",
+    "flowers": "Flowers",
+    "photos": "CIFAR-10",
+}
+for name, title in ELSEWHERE.items():
+    rows = [Row(f"**{title}**", f"{name}_dcgan")]
+    if name == "longer":
+        rows.append(Row("Noise times 1.3", "longer_dcgan", dial=LONGER_NOISE))
+    rows.append(Row("With LIS", f"{name}_dcgan_lis", dial=PUSH))
+    table("elsewhere", MISSED | STRAYS | DISTANCES | VARIETY, *rows)
+table(
+    "check",
+    MISSED | STRAYS | {"area": ("Area", 2), "coverage": DISTANCES["coverage"]},
+    Row("**Faces**, plain GAN", "new_plain"),
+    Row("One module", "new_lis1"),
+    Row("Its stage 0", "new_lis1", stage=0),
+    Row("Real faces", "check_real"),
+    Row("A dead run, stopped at step 300", "check_dead"),
+    Row("A collapsed run", "check_collapsed"),
+    Row("Plain GAN, noise times 0.3", "new_plain", dial={"truncation": 0.3}),
+    Row("**Digits**, plain GAN", "check_digits_lis0"),
+    Row("One module", "check_digits_lis1"),
+    Row("Its stage 0", "check_digits_lis1", stage=0),
+    Row("Real digits", "check_digits_real"),
+    Row("Plain GAN, noise times 0.3", "check_digits_lis0", dial={"truncation": 0.3}),
+)
+for name, title in ("cats", "Cats"), ("flowers", "Flowers"), ("photos", "CIFAR-10"):
+    table(
+        "own",
+        STRAYS | DISTANCES | VARIETY,
+        Row(f"**{title}**, plain GAN", f"own_{name}_lis0"),
+        Row("One module", f"own_{name}_lis1"),
+    )
 table(
     "faces",
     BROKEN | DISTANCES,
-    *[Row(label, f"faces_{model}") for model, label in NAMES.items()],
-    Row("Plain GAN, noise times 0.7", "faces_plain", dial={"truncation": 0.7}),
-    *[Row(f"Three times the steps: {NAMES[m]}", f"longer_{m}") for m in ("plain", "lis1", "dcgan")],
+    *[Row(label, f"faces_{model}") for model, label in NAMES.items() if model != "real"],
+    Row("One module, but D never sees stage 0", "push_unseen"),
+    *[Row(f"Three times the steps: {NAMES[m]}", f"longer_{m}") for m in ("plain", "lis1")],
     Row("80 px, 10,000 steps: one module", "faces80_lis1_halved"),
     Row("80 px, 10,000 steps: with `--spread`", "faces80_lis1_spread"),
 )
 table(
     "push",
     BROKEN | DISTANCES | VARIETY,
-    *turned(NAMES["lis1"], "push_lis1", PUSHES + CONTROL + TRUNCATIONS[-1:]),
-    *turned("Three times the steps", "push_longer", PUSHES[:2]),
-    *turned(NAMES["separate"], "push_separate", PUSHES[:2]),
-    *turned(NAMES["iterative"], "push_iterative", PUSHES[:2]),
-)
-table(
-    "push_digits",
-    DIGITS | VARIETY,
-    *turned(NAMES["lis1"], "push_digits", PUSHES + CONTROL + TRUNCATIONS[:1]),
-)
-table("push_digits", DIGITS | VARIETY, Row("**DCGAN**", "push_digits_dcgan"))
-table("push_cats", DISTANCES | VARIETY, *turned("Aided", "push_cats", PUSHES + CONTROL))
-table(
-    "skips",
-    BROKEN | DISTANCES | VARIETY,
-    *turned("G skips 0.85, D skips 0.25", "push_skips", PUSHES[1:]),
-    *turned(NAMES["dcgan"], "push_dcgan", TRUNCATIONS + LONGEST),
-    Row("**G skips 0.5, D never skips**", "push_unseen"),
-    Row("**Plain GAN**", "push_plain"),
-)
-table(
-    "skips80",
-    BROKEN | DISTANCES | VARIETY,
-    *turned("The paper's chances", "push80_lis1", PUSHES),
-    *turned("G skips 0.85, D skips 0.25", "push80_skips", PUSHES),
+    Row(f"**{NAMES['lis1']}**", "push_lis1"),
+    *[Row(f"Push {push}", "push_lis1", dial={"push": push}) for push in (1.5, 3)],
+    Row("Noise times 1.3", "push_lis1", dial=LONGER_NOISE),
+    Row("**Three times the steps**", "push_longer"),
+    Row("Push 1.5", "push_longer", dial={"push": 1.5}),
 )
 table(
     "sweep",
@@ -182,7 +181,6 @@ table(
 table(
     "digits",
     DIGITS,
-    Row("Real images", "digits_real"),
     Row("Plain GAN", "digits_lis0"),
     Row("G-LIS, one module", "digits_lis1"),
     Row("Mapping network", "digits_mapping_1e-3"),
@@ -193,7 +191,6 @@ table(
 table(
     "photos",
     DISTANCES,
-    Row("Real images", "photos_real"),
     Row("Plain GAN", "photos_lis0"),
     Row("G-LIS, one module", "photos_lis1"),
     Row("2,000 steps, `--recipe steady`", "cifar_lis1"),
@@ -204,35 +201,19 @@ for name, title in SETS.items():
     table(
         "small",
         DISTANCES,
-        Row(f"**{title}**, `--quick`", f"{name}_on", QUICK_STEPS),
-        Row("Twice the steps", f"{name}_on"),
-        Row("With `--spread`", f"{name}_spread"),
+        Row(f"**{title}**, `--quick` at 32 px", f"{name}_on", QUICK_STEPS),
         Row("With `--augment off`", f"{name}_off"),
-        Row("DCGAN", f"{name}_dcgan_{DCGAN_RATES[name][0]}"),
+        Row("`--quick` at 64 px", f"{name}_64"),
+        Row("Aided, at 64 px", f"aided_{name}"),
     )
-    table(
-        "aided",
-        DISTANCES | VARIETY,
-        Row(f"**{title}**, aided", f"aided_{name}"),
-        Row("`--quick`", f"{name}_64"),
-        Row("DCGAN", f"{name}_64_dcgan_3e-4"),
-    )
-    table("aided_copies", COPIES, Row(title, f"aided_{name}_seed1"))
 for name in "cats", "flowers":
     table(
         "aided_parts",
         DISTANCES | VARIETY,
         Row(f"**{SETS[name]}**, no module", f"aided_{name}_lis0"),
         Row("One module", f"aided_{name}_seed1", SHORT),
-        Row("Three modules", f"aided_{name}_lis3"),
-        Row("Three modules, stage 0", f"aided_{name}_lis3", stage=0),
     )
-table(
-    "aided_parts",
-    DISTANCES | VARIETY,
-    Row("One module, ResNet-50", "aided_flowers_resnet50"),
-    Row("One module, ResNet-18 with random weights", "aided_flowers_random"),
-)
+table("aided_parts", DISTANCES | VARIETY, Row("That with a random ResNet", "aided_flowers_random"))
 
 
 def cell(values: list[float], decimals: int) -> str:
@@ -250,7 +231,8 @@ def score_table(name: str, records: dict[str, Any]) -> list[list[str]]:
         found = row.scores(records)
         lines.append([row.label, "" if row.experiment.endswith("_real") else str(len(found))])
         for metric, (_, decimals) in columns.items():
-            lines[-1].append(cell([scores[metric] for scores in found], decimals))
+            values = [scores[metric] for scores in found if scores.get(metric) is not None]
+            lines[-1].append(cell(values, decimals) if values or not found else "")
     seeds = {line[1] for line in lines[1:]} - {""}  # if all have as many, the page's text says it
     return [[line[0], *line[2:]] for line in lines] if len(seeds) <= 1 else lines
 

@@ -4,12 +4,15 @@ python -m benchmarks.speed.gpu
 python -m benchmarks.speed.gpu --device cpu --small  # tries the command itself
 """
 
+import gc
 import signal
 from collections.abc import Callable
 from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
+from functools import partial
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -22,13 +25,14 @@ import eval_inception
 import glis
 import r_iterative
 import r_separate
-from benchmarks.baselines import plain_steps
 from benchmarks.measures import digits, samples
+from benchmarks.speed import plain_steps
 from benchmarks.speed.scoring import random_weights
-from benchmarks.speed.steps import dcgan_step, random_images, seconds_per_step, step_of
-from benchmarks.speed.timing import Report, interleave, peak_gigabytes
+from benchmarks.speed.steps import random_images, seconds_per_step, step_of
+from benchmarks.speed.timing import Report, interleave
 
 TRAINERS = {glis: {}, r_separate: dict(r_steps=1, r_dropout=0), r_iterative: {}}
+HEALTHY = {"fp32": 1, "bf16": 40}  # per cent; a gradient that is missing has an error of 100
 
 
 @dataclass
@@ -42,53 +46,70 @@ class Args:
 def train(script: Any, size: int, on_update: Callable, **settings: Any) -> Any:
     """Train quietly, and call on_update(optimizer) before each update."""
     with register_optimizer_step_pre_hook(lambda optimizer, *_: on_update(optimizer)):
-        with redirect_stdout(None), suppress(script.Stopped):
+        with redirect_stdout(None), suppress(KeyboardInterrupt):
             return script.train(script.Args(keep=0, **settings), random_images(size))
 
 
 def gradients(script: Any, size: int, **settings: Any) -> list[Tensor]:
-    """Those of each update in a run's first step. The rate is too low to change a weight."""
+    """Each weight's, in each update of a run's first step. The rate is too low to change one."""
     found = []
 
     def keep(optimizer: Optimizer) -> None:
-        weights = [w for w in optimizer.param_groups[0]["params"] if w.grad is not None]
-        found.append(torch.cat([w.grad.flatten() for w in weights]).cpu())
+        for weight in optimizer.param_groups[0]["params"]:
+            found.append((torch.zeros_like(weight) if weight.grad is None else weight.grad).cpu())
 
-    train(script, size, keep, steps=1, lr=1e-30, **TRAINERS[script], **settings)
+    # A module whose last layer is zero would give its first layer no gradient. With this seed, G's
+    # update runs all three modules.
+    settings |= TRAINERS[script] | dict(augment="off", seed=4)
+    with patch("torch.nn.init.zeros_", partial(torch.nn.init.normal_, std=0.01)):
+        train(script, size, keep, steps=1, lr=1e-30, **settings)
     return found
 
 
-def compare_gradients(args: Args, size: int, width: int, report: Report) -> None:
+def worst_error(found: list[Tensor], exact: list[Tensor]) -> float:
+    """In per cent of each tensor's own length, so that no large gradient hides a small one."""
+    errors = [(a - b).norm() / (b.norm() + 1e-30) for a, b in zip(found, exact, strict=True)]
+    return 100 * torch.stack(errors).max().item()
+
+
+def compare_gradients(args: Args, size: int, width: int, report: Report) -> list[str]:
+    """Returns the checks that fail."""
+    failures = []
     for script in TRAINERS:
         exact = gradients(script, size, width=width, device="cpu", precision="fp32")
-        for precision in "fp32", "bf16":
-            found = gradients(script, size, width=width, device=args.device, precision=precision)
-            errors = [
-                (a - b).abs().max() / b.abs().max() for a, b in zip(found, exact, strict=True)
-            ]
-            label = f"{script.VARIANT} in {precision}: largest gradient error, of the CPU's largest"
-            report.add(label, 100 * max(errors).item(), "%", 4)
+        cases = [("fp32", False), ("bf16", False)]
+        if script is glis and args.compile:
+            cases.append(("fp32", True))
+        for precision, compile in cases:
+            settings = dict(width=width, device=args.device, precision=precision, compile=compile)
+            error = worst_error(gradients(script, size, **settings), exact)
+            name = f"{script.VARIANT} in {precision}" + (" with --compile" if compile else "")
+            healthy = f"healthy is under {HEALTHY[precision]} %"
+            report.add(f"{name}: the worst tensor's gradient error ({healthy})", error, "%", 4)
+            if not error < HEALTHY[precision]:  # NaN fails too
+                failures.append(name)
+    return failures
 
 
 def time_steps(args: Args, size: int, width: int, report: Report) -> None:
     device = glis.pick_device(args.device)
     rounds, count = (1, 1) if args.small else (8, 40)
     settings: dict = dict(width=width, device=args.device, augment="off")
-    steps = {"glis.py": step_of(glis, size, **settings)}
-    if device.type == "cuda":
+    gc.collect()
+    if device.type == "cuda":  # forget what the gradients' check has left in torch's cache
+        torch.cuda.empty_cache()
         torch.cuda.reset_peak_memory_stats()
+    steps = {"glis.py": step_of(glis, size, **settings)}
     seconds_per_step(steps, 0, device, count)
     if device.type == "cuda":
         report.add(
             "Peak memory of glis.py on the GPU", torch.cuda.max_memory_reserved() / 1e9, "GB"
         )
-    report.add("Peak memory of this process on the host", peak_gigabytes(), "GB")
     if args.compile:
         steps["glis.py --compile"] = step_of(glis, size, compile=True, **settings)
     steps["the plain step"] = step_of(
         glis, size, plain_steps.glis_step, precision="fp32", **settings
     )
-    steps["the DCGAN"] = dcgan_step(size, device, width=width)
     seconds = seconds_per_step(steps, rounds, device, count)
     for name in steps:
         report.add(f"Steps a second: {name}", 1 / seconds[name], decimals=1)
@@ -129,10 +150,11 @@ def time_scorer(args: Args, size: int, report: Report) -> None:
     device, count = glis.pick_device(args.device), 1 if args.small else 250
     torch.save(random_weights(), "random.pth")
     with redirect_stderr(None):  # it warns that these are not the published weights
-        scorer = eval_inception.Scorer(eval_inception.Args((), weights="random.pth"), device)
+        options = eval_inception.Options(weights="random.pth", device=args.device)
+        scorer = eval_inception.Scorer(options)
     images, picks = random_images(size), np.arange(count)
     seconds = interleave(
-        {"": lambda _: scorer.features("", picks, images)}, 1 if args.small else 4, device
+        {"": lambda _: scorer.features("", images, picks)}, 1 if args.small else 4, device
     )
     report.add("Images a second through the scorer's Inception", count / seconds[""], decimals=0)
 
@@ -145,14 +167,15 @@ def main(args: Args) -> None:
     report = Report("gpu", args, f"{name}, torch {torch.__version__}")
     size, width = (8, 2) if args.small else (80, 64)
     with TemporaryDirectory() as scratch, chdir(scratch):
-        compare_gradients(args, size, width, report)
+        failures = compare_gradients(args, size, width, report)
         time_steps(args, size, width, report)
         run_demo(args, report)
         stop_and_continue(args, report)
         time_scorer(args, size, report)
     report.close()
+    glis.require(not failures, f"this device computes wrong gradients: {', '.join(failures)}")
 
 
 if __name__ == "__main__":
-    with glis.plain_errors():
+    with glis.short_errors():
         main(tyro.cli(Args))

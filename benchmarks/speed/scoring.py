@@ -66,7 +66,7 @@ def speed(count: int, rounds: int, report: Report) -> None:
                 path, np.random.default_rng(high).integers(0, high, (count, 32, 32, 3), np.uint8)
             )
         args = eval_inception.Args(
-            (fake,), real, count, weights=weights, data_dir=data, out=f"{scratch}/scores.json"
+            (fake,), real, n_samples=count, weights=weights, data_dir=data, out=f"{data}/out.json"
         )
         ratios = []
         for _ in range(rounds):
@@ -108,14 +108,12 @@ def memory(count: int, report: Report) -> None:
     """All metrics on stand-in features, with the Inception network loaded and run once."""
     with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
         torch.save(random_weights(), weights := f"{scratch}/weights.pth")
-        scorer = eval_inception.Scorer(
-            eval_inception.Args((), weights=weights), torch.device("cpu")
-        )
-        scorer.features("one batch", np.arange(50), np.zeros((50, 80, 80, 3), np.uint8))
+        scorer = eval_inception.Scorer(eval_inception.Options(weights=weights, device="cpu"))
+        scorer.features("one batch", np.zeros((50, 80, 80, 3), np.uint8), np.arange(50))
         real, fake = (torch.cat([torch.rand(50, 2048) for _ in range(count // 50)]) for _ in "ab")
-        with patch.object(scorer, "real_features", lambda *_: real):
+        with patch.object(scorer, "cached_features", lambda *_: real):
             scorer.compare_with(np.arange(count), count)
-        scorer.score(fake)
+        scorer.metrics(fake)
     report.add(f"Peak memory of all metrics on {count:,} against {count:,}", peak_gigabytes(), "GB")
 
 

@@ -12,7 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import glis
 import r_iterative
-from benchmarks.baselines import plain_steps
+from benchmarks.speed import plain_steps
 from benchmarks.speed.steps import CPU, Step, step_of
 from benchmarks.speed.timing import Report, interleave, peak_gigabytes
 

@@ -8,7 +8,6 @@ from unittest.mock import MagicMock, patch
 import numpy as np
 import torch
 
-from benchmarks.baselines import dcgan
 from benchmarks.speed.timing import interleave
 
 CPU = torch.device("cpu")
@@ -19,38 +18,27 @@ def random_images(size: int) -> np.ndarray:
     return np.random.default_rng(0).integers(0, 256, (256, size, size, 3), np.uint8)
 
 
-def step_of(
-    script: Any, size: int, plain_step: Any = None, foreach: bool = False, **settings: Any
-) -> Step:
-    """The script's `train` sets all up, and we keep what it hands to its step and its average.
-
-    With `foreach`, the optimisers take the path that they take on CUDA.
-    """
-    args = script.Args(**{"device": "cpu"} | settings)
-    open_run, train_step, update_average = MagicMock(), MagicMock(), MagicMock()
-    open_run().__enter__().steps_until.return_value = [100]  # the warm-up is over
-    stand_ins = dict(open_run=open_run, train_step=train_step, update_average=update_average)
-    with patch.multiple(script, **stand_ins):
-        script.train(args, random_images(size))
+def step_of(script: Any, size: int, plain_step: Any = None, **settings: Any) -> Step:
+    """The script's `train` sets all up, and we keep what it hands to its step and its average."""
+    args = script.Args(**{"device": "cpu"} | settings | {"steps": 1})
+    train_step, update_average = MagicMock(), MagicMock()
+    with patch.multiple(script, train_step=train_step, update_average=update_average, RANK=1):
+        script.train(args, random_images(size))  # a process other than the first writes nothing
     *parts, draw, args = train_step.call_args.args
     for part in parts:
-        if isinstance(part, torch.optim.Optimizer) and foreach:
-            part.param_groups[0]["foreach"] = True
         if plain_step and isinstance(part, torch.nn.Module):
             part.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
 
     def step(number: int) -> None:
-        (plain_step or script.train_step)(
-            *parts, script.Draw(draw.data, args, draw.device, number), args
-        )
+        # The scripts switch TF32 off. A plain step has torch's default, which is on.
+        torch.backends.cudnn.allow_tf32 = plain_step is not None
+        draws = script.Draw(draw.data, args, draw.device, number)
+        (plain_step or script.train_step)(*parts, draws, args)
         for call in update_average.call_args_list:
             script.update_average(*call.args)
+        torch.backends.cudnn.allow_tf32 = False
 
     return step
-
-
-def dcgan_step(size: int, device: torch.device = CPU, **settings: Any) -> Step:
-    return dcgan.DCGAN(dcgan.Args(image_size=size, **settings), random_images(size), device).step
 
 
 def seconds_per_step(

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import sys
 import time
 from collections import defaultdict
@@ -31,12 +30,11 @@ def interleave(
 
 
 def peak_gigabytes() -> float:
-    """Of this process, on Linux and macOS."""
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-        / 1e9
-    )
+    """Of this process."""
+    import resource  # Windows has none, and needs none for the GPU's command
+
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
 
 
 def as_text(figure: dict[str, Any]) -> str:
