@@ -219,7 +219,7 @@ def train(args: Args, images: ArrayLike | None = None) -> Sampler:
     G_ema = copy.deepcopy(G).eval().requires_grad_(False).to(memory_format=torch.channels_last)
     R_ema = copy.deepcopy(R).eval().requires_grad_(False).to(memory_format=torch.channels_last)
     opt_g, opt_d, opt_r = new_optimizer(G), new_optimizer(D), new_optimizer(R)
-    speed_up([G.decoder, D, R], args, device)
+    speed_up([G.decoder, D, R], args, device)  # channels_last, bf16 autocast and --compile
 
     # A checkpoint holds the parts. Add to them any network or optimiser of your own.
     parts: Parts = dict(generator=G, generator_ema=G_ema, generator_optimizer=opt_g)
@@ -357,7 +357,11 @@ class Decoder(nn.Module):
 
 
 class Discriminator(nn.Module):
-    """D: images -> one logit each, positive for "real"."""
+    """D: images -> one logit each, positive for "real".
+
+    A D of your own also needs `judge_both`. Its maps are channels_last, so flatten them with
+    `flatten` or `reshape`, and not with `view`.
+    """
 
     def __init__(
         self, size: Sequence[int], width: int, centred: bool = False, spread: bool = False

@@ -150,6 +150,15 @@ def test_a_run_that_died_before_its_first_save_keeps_its_own_settings():
     assert aided.parse_args("--run-dir run".split()).aid_weight == 2
 
 
+def test_g_learns_at_half_the_judges_rate_and_is_averaged():
+    before, after = train(aided, steps=3), train(aided, steps=4)
+    rates = [after[f"{net}_optimizer"]["param_groups"][0]["lr"] for net in ("generator", "judges")]
+    assert rates == pytest.approx([2e-4, 4e-4])
+    for key, kept in after["generator_ema"].items():
+        expected = before["generator_ema"][key].lerp(after["generator"][key], 9 / 13)
+        torch.testing.assert_close(kept, expected, rtol=1e-6, atol=1e-7)
+
+
 def test_from_python():
     args = aided.Args(z_dim=8, width=2, batch_size=2, steps=2, aid_after=0, run_dir="run")
     sampler = aided.train(args, np.load("tiny.npy").repeat(2, axis=2))

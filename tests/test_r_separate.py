@@ -37,8 +37,11 @@ def test_only_the_reverser_trains_on_a_glis_run(n_lis):
     assert torch.equal(before, glis.load_sampler("gan")(Z)[-1]) and not torch.equal(before, after)
     log = events()
     assert log.Scalars("losses/reverser")[-1].value < 0.8 * log.Scalars("losses/reverser")[0].value
-    assert len({event.value for event in log.Scalars("charts/d_opinion_before")}) == 1
-    assert len({event.value for event in log.Scalars("charts/d_opinion_after")}) == 4
+    D, sampler = glis.Discriminator((16, 16), 4, centred=True), r_separate.load_sampler("run")
+    D.load_state_dict(gan["discriminator"])
+    for when, images in zip(["before", "after"], sampler(sampler.noise(range(128))), strict=True):
+        opinion = log.Scalars(f"charts/d_opinion_{when}")[-1].value
+        assert opinion == pytest.approx(D(images).sigmoid().mean().item(), abs=1e-6)
 
 
 def test_the_gan_rests_in_the_second_phase_which_can_be_extended():

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, Z, events, files, save_pictures, tiles, to_pixels, train
+from helpers import FIXTURES, Z, curves, events, files, save_pictures, tiles, to_pixels, train
 from PIL import Image
 
 import glis
@@ -79,6 +79,17 @@ def test_the_papers_curves_are_logged(script):
     charts |= {"d_opinion_before", "d_opinion_after"} if script is r_separate else set()
     expected = {f"losses/{name}" for name in losses[script]} | {f"charts/{name}" for name in charts}
     assert set(events().Tags()["scalars"]) == expected
+
+
+def test_a_point_is_the_mean_of_the_steps_since_the_last_one(script, monkeypatch):
+    def step(*arguments):
+        (draw,) = (argument for argument in arguments if isinstance(argument, script.Draw))
+        return {"even" if draw.step % 2 == 0 else "odd": torch.tensor(draw.step**2)}
+
+    monkeypatch.setattr(script, "gan_step" if script is r_separate else "train_step", step)
+    train(script, "--log-every", 4, steps=9)
+    assert curves("run")["losses/even"] == [(4, 10), (8, 50)]
+    assert curves("run")["losses/odd"] == [(4, 5), (8, 37), (9, 81)]
 
 
 def test_a_sampler_is_a_plain_function(script):

@@ -165,7 +165,7 @@ def main(args: Args) -> None:
     glis.require(device.type != "cpu" or args.device == "cpu", f"torch finds no GPU; {remedy}")
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     report = Report("gpu", args, f"{name}, torch {torch.__version__}")
-    size, width = (8, 2) if args.small else (80, 64)
+    size, width = (8, 8) if args.small else (80, 64)
     with TemporaryDirectory() as scratch, chdir(scratch):
         failures = compare_gradients(args, size, width, report)
         time_steps(args, size, width, report)
