@@ -683,7 +683,8 @@ def load_set(args: Args, source: str) -> np.ndarray:
         overlap = own and own & files_of(args.real)
         require(not overlap, f"{len(overlap)} pictures of {source} are also in --real; move them")
     images = load_images(source, args.image_size or (), crop, args.data_dir or "data")
-    say(f"{source}: {len(images):,} images at {args.image_size}, with the crop {crop}")
+    cut = f", cut to their central {crop} px" if crop else ""
+    say(f"{source}: {len(images):,} images at {args.image_size}{cut}")
     return images
 
 
@@ -744,7 +745,7 @@ def each_distance(rows: list[Row]) -> Iterator[Row]:
     for row in rows:
         names = row["numbers"]
         if isinstance(row["images"], np.memmap):
-            names = np.array(read_listing(row["images"].filename)["names"])[names]
+            names = np.array(read_listing(str(row["images"].filename))["names"])[names]
         for name, distance in zip(names, row["distances"], strict=True):
             yield dict(row=row["label"], image=name, distance=distance)
 
@@ -911,7 +912,7 @@ DOWNLOADS = [  # the preset, the address and its MD5
     ("cats", f"{CATS}/CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2"),
 ]
 IN_TORCHVISION = {"cifar10": "CIFAR10", "mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
-PICTURE = re.compile(r"(?i)\.(jpe?g|jfif|png|webp|avif|bmp|gif|tiff?|p[pg]m|hei[cf]|jxl|dng)$")
+PICTURE = re.compile(r"(?i)\.(jpe?g|jfif|png|webp|avif|bmp|gif|tiff?|p[pg]m|hei[cf]|jxl)$")
 CONVERT = "for floats (N, C, H, W) in [0, 1], use (x * 255).round().byte().permute(0, 2, 3, 1)"
 HIDDEN = re.compile(r"(?i)\.|__MACOSX|@eaDir|[@#$]recycle|#snapshot|lost\+found")
 
@@ -920,9 +921,11 @@ def load_images(
     dataset: str | Path, size: Sequence[int], crop: int | None = None, data_dir: str | Path = "data"
 ) -> np.ndarray:
     """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
-    both = dataset in PRESETS and os.path.isdir(dataset)
+    both = str(dataset) in PRESETS and os.path.isdir(dataset)
     require(not both, f"write ./{dataset} for the folder, or preset:{dataset} for the preset")
     name, size, folder = portable(dataset), as_pair(size), expanded(data_dir)
+    inside = name not in PRESETS and folder.resolve().is_relative_to(expanded(name).resolve())
+    require(not inside, "--data-dir lies inside the dataset, whose pictures it would join")
     stem = Path(name).stem[:40]
     with FileLock(folder / f".{stem}.lock"):  # one process does the work
         sources = find_sources(name, folder)
@@ -1047,8 +1050,11 @@ def open_picture(picture: Path | ArrayLike) -> Image.Image:
         ImageOps.exif_transpose(image, in_place=True)
     with suppress(KeyError, TypeError, ImageCms.PyCMSError):  # nor is a missing or unfit profile
         profile, srgb = io.BytesIO(image.info["icc_profile"]), ImageCms.createProfile("sRGB")
-        mode = "RGBA" if image.has_transparency_data else "RGB"
-        image = ImageCms.profileToProfile(image, profile, srgb, outputMode=mode)
+        opaque = image.convert({"LA": "L", "P": "RGB"}.get(image.mode, image.mode))
+        converted: Any = ImageCms.profileToProfile(opaque, profile, srgb, outputMode="RGB")
+        if image.has_transparency_data:
+            converted.putalpha(image.convert("RGBA").getchannel("A"))
+        image = converted
     if not os.path.exists(f"{picture}.cat"):
         return image
     points = np.loadtxt(f"{picture}.cat")[1:].reshape(9, 2)

@@ -146,7 +146,8 @@ EXPERIMENTS["longer_dcgan"].dials = LONGER_NOISE
 DIGITS = "--no-spread --augment off --lr 1e-3 --lr-drop-step 100000"
 EXPERIMENTS[FIRST].dials = dial("truncation", 0.3)
 EXPERIMENTS["new_lis1_seed7"].earlier_stages = (0,)
-EXPERIMENTS["check_real"] = Experiment("real", "faces", "--crop 160", 0, baseline=FIRST)
+flags = "--image-size 32 --crop 160"
+EXPERIMENTS["check_real"] = Experiment("real", "faces", flags, 0, baseline=FIRST)
 EXPERIMENTS["check_dead"] = on_faces("plain", 7, steps=300, baseline=FIRST)
 flags = f"{FACES} --n-lis 3 --lambda-r 0 --lr 8e-3 --seed 7"
 EXPERIMENTS["check_collapsed"] = Experiment("glis", "faces", flags, 1500, baseline=FIRST)
@@ -158,12 +159,12 @@ for s in 7, 8:
         EXPERIMENTS[f"check_digits_lis{n}_seed{s}"] = digits("glis", flags=flags, steps=2000)
 EXPERIMENTS["check_digits_lis0_seed7"].dials = dial("truncation", 0.3)
 EXPERIMENTS["check_digits_lis1_seed7"].earlier_stages = (0,)
-EXPERIMENTS["check_digits_real"] = digits("real", flags="", steps=0)
+EXPERIMENTS["check_digits_real"] = digits("real", flags="--image-size 32", steps=0)
 
 for name in "cats", "flowers", "photos":
     own = partial(Experiment, "glis", name, baseline=f"own_{name}_lis0_seed1")
     for n in 0, 1:
-        for s in 1, 2:
+        for s in (1, 2) if name == "cats" else (1,):
             flags = f"--quick --image-size 32 --n-lis {n} --seed {s}"
             EXPERIMENTS[f"own_{name}_lis{n}_seed{s}"] = own(flags, UPDATES)
 

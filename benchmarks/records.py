@@ -27,7 +27,7 @@ def write_record(name: str, record: dict[str, Any] | None) -> None:
 
 def read_records() -> dict[str, Any]:
     """A record counts only for the experiment that it was measured for."""
-    records = {}
+    records: dict[str, Any] = {}
     for path in sorted(RECORDS.glob("*.json")):
         records |= json.loads(path.read_text())
     for name, record in records.items():

@@ -86,14 +86,15 @@ def train(name: str, args: Args) -> None:
 def real_images(name: str, args: Args) -> np.ndarray:
     """As the run saw them."""
     experiment = EXPERIMENTS[name]
-    if experiment.script in (DCGAN, "real"):
-        flags = [*experiment.flags.split(), "--dataset=", "--out="]
-        settings = tyro.cli(dcgan_lis.Args, args=flags)
-        size, crop = (settings.image_size,) * 2, settings.crop
+    flags = experiment.flags.split()
+    if experiment.script == DCGAN:
+        saved = vars(tyro.cli(dcgan_lis.Args, args=[*flags, "--dataset=", "--out="]))
+    elif experiment.script == "real":
+        saved = vars(tyro.cli(glis.Args, args=flags))
     else:
         saved = glis.read_checkpoint(args.runs / name)["args"]
-        size, crop = saved["image_size"], saved["crop"]
-    return glis.load_images(images_of(experiment.dataset, args), size, crop, args.data_dir)
+    dataset = images_of(experiment.dataset, args)
+    return glis.load_images(dataset, saved["image_size"], saved["crop"], args.data_dir)
 
 
 def rows_of(name: str) -> list[dict[str, Any]]:

@@ -91,7 +91,7 @@ def train(images: np.ndarray, args: Args) -> nn.Sequential:
     torch.manual_seed(args.seed)
     lis, G, D = build(args)
     for net in lis, G, D:
-        net.to(args.device, memory_format=torch.channels_last)
+        net.to(args.device).to(memory_format=torch.channels_last)
     opt_d = torch.optim.Adam(D.parameters(), args.lr, betas=(0.5, 0.999), fused=True)
     opt_g = torch.optim.Adam(G.parameters(), args.lr, betas=(0.5, 0.999), fused=True)
     opt_g.add_param_group({"params": lis.parameters(), "lr": args.lis_rate * args.lr})  # LIS
@@ -121,7 +121,7 @@ def train(images: np.ndarray, args: Args) -> nn.Sequential:
 
     # The averaged weights need batch statistics of their own.
     update_bn(torch.randn(5, 100, args.z_dim, device=args.device), average)
-    return average.module.eval()
+    return nn.Sequential(*average.module.children()).eval()
 
 
 @torch.no_grad()

@@ -79,7 +79,7 @@ class Args:
 
     dataset: str = ""  # a folder, archive or array file, or the preset digits or celeba
     data_dir: str = "data"  # for downloads and decoded images
-    image_size: tuple[int, ...] = (64,)  # height and, if it differs, width; from 32 to 256
+    image_size: tuple[int, ...] = (64,)  # height and, if it differs, width; up to 256
     crop: int | None = None  # side of the centre crop; None is the largest that fits
     flip: bool = True  # mirror real images at random
 
@@ -268,8 +268,8 @@ def train(args: Args, images: ArrayLike | None = None) -> Sampler:
     data = load_data(args, images)
     some = torch.tensor(data[:: math.ceil(len(data) / 64)].copy()).permute(0, 3, 1, 2) / 255
     heads = nn.ModuleList(Head(features) for features in backbone(some.to(device)))
-    judges = nn.ModuleDict({"pixels": D, "heads": heads})
-    judges.to(device, memory_format=torch.channels_last)
+    judges = nn.ModuleDict({"pixels": D, "heads": heads}).to(device)
+    judges.to(memory_format=torch.channels_last)
     G_ema = copy.deepcopy(G).eval().requires_grad_(False).to(memory_format=torch.channels_last)
     opt_g, opt_judges = new_optimizer(G), new_optimizer(judges)
     speed_up([G.decoder, D], args, device)  # channels_last, bf16 autocast and --compile
@@ -1020,7 +1020,7 @@ DOWNLOADS = [  # the preset, the address and its MD5
     ("cats", f"{CATS}/CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2"),
 ]
 IN_TORCHVISION = {"cifar10": "CIFAR10", "mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
-PICTURE = re.compile(r"(?i)\.(jpe?g|jfif|png|webp|avif|bmp|gif|tiff?|p[pg]m|hei[cf]|jxl|dng)$")
+PICTURE = re.compile(r"(?i)\.(jpe?g|jfif|png|webp|avif|bmp|gif|tiff?|p[pg]m|hei[cf]|jxl)$")
 CONVERT = "for floats (N, C, H, W) in [0, 1], use (x * 255).round().byte().permute(0, 2, 3, 1)"
 HIDDEN = re.compile(r"(?i)\.|__MACOSX|@eaDir|[@#$]recycle|#snapshot|lost\+found")
 
@@ -1029,9 +1029,11 @@ def load_images(
     dataset: str | Path, size: Sequence[int], crop: int | None = None, data_dir: str | Path = "data"
 ) -> np.ndarray:
     """A preset, folder, archive or array file as a mapped uint8 array of shape (N, H, W, 3)."""
-    both = dataset in PRESETS and os.path.isdir(dataset)
+    both = str(dataset) in PRESETS and os.path.isdir(dataset)
     require(not both, f"write ./{dataset} for the folder, or preset:{dataset} for the preset")
     name, size, folder = portable(dataset), as_pair(size), expanded(data_dir)
+    inside = name not in PRESETS and folder.resolve().is_relative_to(expanded(name).resolve())
+    require(not inside, "--data-dir lies inside the dataset, whose pictures it would join")
     stem = Path(name).stem[:40]
     with FileLock(folder / f".{stem}.lock"):  # one process does the work
         sources = find_sources(name, folder)
@@ -1156,8 +1158,11 @@ def open_picture(picture: Path | ArrayLike) -> Image.Image:
         ImageOps.exif_transpose(image, in_place=True)
     with suppress(KeyError, TypeError, ImageCms.PyCMSError):  # nor is a missing or unfit profile
         profile, srgb = io.BytesIO(image.info["icc_profile"]), ImageCms.createProfile("sRGB")
-        mode = "RGBA" if image.has_transparency_data else "RGB"
-        image = ImageCms.profileToProfile(image, profile, srgb, outputMode=mode)
+        opaque = image.convert({"LA": "L", "P": "RGB"}.get(image.mode, image.mode))
+        converted: Any = ImageCms.profileToProfile(opaque, profile, srgb, outputMode="RGB")
+        if image.has_transparency_data:
+            converted.putalpha(image.convert("RGBA").getchannel("A"))
+        image = converted
     if not os.path.exists(f"{picture}.cat"):
         return image
     points = np.loadtxt(f"{picture}.cat")[1:].reshape(9, 2)

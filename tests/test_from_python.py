@@ -110,8 +110,9 @@ def test_ctrl_c_saves_and_then_reaches_the_caller(monkeypatch):
 def test_load_images_reads_names_as_the_command_line_does():
     save_pictures("cats", np.load("tiny.npy"))
     shutil.copytree("cats", "data/flowers")
-    with pytest.raises(glis.UserError, match="preset:cats"):
-        glis.load_images("cats", (8, 8))
+    for name in "cats", Path("cats"):
+        with pytest.raises(glis.UserError, match="preset:cats"):
+            glis.load_images(name, (8, 8))
     for data_dir in "data", Path("data").resolve():
         glis.load_images("preset:flowers", (8, 8), data_dir=data_dir)
     assert len(list(Path("data").glob("*.rgb"))) == 1

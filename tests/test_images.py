@@ -243,12 +243,35 @@ def test_a_tar_cannot_write_outside_its_folder():
     assert not list(Path().rglob("escaped.png"))
 
 
+def grey_profile():
+    """The smallest ICC profile of a grey screen, with a gamma of 1."""
+    header = struct.pack(">I4xI4s4s4s12x4s", 160, 0x02100000, b"mntr", b"GRAY", b"XYZ ", b"acsp")
+    tags = struct.pack(">I4sII", 1, b"kTRC", 144, 14) + b"curv" + struct.pack(">4xIH2x", 1, 256)
+    return header.ljust(128, b"\0") + tags
+
+
+def test_a_colour_profile_keeps_the_transparency():
+    put("a.png", flat(55), icc_profile=grey_profile())
+    put("b.png", flat((55, 255), "LA"), icc_profile=grey_profile())
+    put("c.png", flat((0, 128), "LA"), icc_profile=grey_profile())
+    put("d.png", flat(55), icc_profile=grey_profile(), transparency=0)
+    put("e.png", flat(55), icc_profile=grey_profile(), transparency=55)
+    put("f.png", Image.fromarray(np.full((9, 9), 55 * 257, np.uint16)), icc_profile=grey_profile())
+    np.testing.assert_allclose(colours(load())[:, 0], [128, 128, 127, 128, 255, 128], atol=2)
+
+
+def test_the_cache_never_lies_among_the_pictures():
+    assert "inside the dataset" in refusal(glis, *tiny_flags(glis), "--dataset", ".")
+    assert os.listdir() == ["tiny.npy"]
+
+
 def test_a_colour_profile_is_applied():
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     swapped = profile.replace(b"rXYZ", b"????").replace(b"bXYZ", b"rXYZ").replace(b"????", b"bXYZ")
     for name, content in ("a.png", profile), ("b.png", swapped), ("c.png", b"damaged"):
         put(name, flat((200, 100, 0), "RGB"), icc_profile=content)
-    expected = [[200, 100, 0], [0, 100, 200], [200, 100, 0]]
+    put("d.png", flat((200, 100, 0), "RGB").quantize(), icc_profile=swapped)
+    expected = [[200, 100, 0], [0, 100, 200]] * 2
     np.testing.assert_allclose(colours(load()), expected, atol=2)
 
 

@@ -88,7 +88,7 @@ def test_inversion_recovers_images_that_g_made(monkeypatch):
     earlier = set(files("run/inverted").values())
     monkeypatch.setattr(r_separate.refine, "__defaults__", (1,))
     r_separate.main(["--run-dir", "run", "--invert", "mine"])
-    assert earlier == set(files("run/set_aside").values())
+    assert earlier < set(files("run/inverted").values())  # the one folder with the pictures
 
     r_separate.main(["--run-dir", "run", "--invert", "mine/000003.png"])
     assert np.load("run/inverted/000003/vectors.npy").shape == (1, 8)

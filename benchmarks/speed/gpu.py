@@ -5,6 +5,7 @@ python -m benchmarks.speed.gpu --device cpu --small  # tries the command itself
 """
 
 import gc
+import io
 import signal
 from collections.abc import Callable
 from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
@@ -149,7 +150,7 @@ def stop_and_continue(args: Args, report: Report) -> None:
 def time_scorer(args: Args, size: int, report: Report) -> None:
     device, count = glis.pick_device(args.device), 1 if args.small else 250
     torch.save(random_weights(), "random.pth")
-    with redirect_stderr(None):  # it warns that these are not the published weights
+    with redirect_stderr(io.StringIO()):  # it warns that these are not the published weights
         options = eval_inception.Options(weights="random.pth", device=args.device)
         scorer = eval_inception.Scorer(options)
     images, picks = random_images(size), np.arange(count)
