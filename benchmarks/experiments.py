@@ -115,16 +115,16 @@ EXPERIMENTS["search_dcgan_lis_slower"] = replace(trial, flags=flags)
 
 FIRST = "new_plain_seed7"
 dcgan = partial(Experiment, DCGAN, "faces", baseline=FIRST)
-for s in 7, 8, 9:
+for s in 7, 8:
     for model in "plain", "lis1":
         EXPERIMENTS[f"new_{model}_seed{s}"] = on_faces(model, s, baseline=FIRST)
+for s in 7, 8, 9:
     flags = f"--crop 160 --no-lis --lr 5e-4 --seed {s}"
     EXPERIMENTS[f"new_dcgan_seed{s}"] = dcgan(flags, DCGAN_STEPS, dials=LONGER_NOISE)
     flags = f"--crop 160 --seed {s}"
     EXPERIMENTS[f"new_dcgan_lis_seed{s}"] = dcgan(flags, DCGAN_LIS_STEPS, dials=PUSH)
-for s in 7, 8:
-    slow = on_faces("lis1", s, script=SLOW, baseline=FIRST, dials=dial("push", 3))
-    EXPERIMENTS[f"new_slow_seed{s}"] = slow
+slow = on_faces("lis1", 7, script=SLOW, baseline=FIRST, dials=dial("push", 3))
+EXPERIMENTS["new_slow_seed7"] = slow
 
 # The example's defaults, where they might fail.
 ELSEWHERE = {  # the dataset, the flags, and the share of the steps
@@ -267,22 +267,13 @@ for s in 4, 5, 6:
     EXPERIMENTS[f"push_unseen_seed{s}"] = replace(lis1, script=SKIPPING, flags=flags)
 EXPERIMENTS["push_longer"] = on_faces("lis1", 4, steps=3 * UPDATES, dials=PUSHES[:1])
 
-# ---- The manual's sweep. Its runs with the paper's 0.9 are those of push_lis1. ----
-
-for weight in 0, 10:
-    for s in 4, 5:
-        lis1 = on_faces("lis1", s)
-        EXPERIMENTS[f"sweep_{weight}_seed{s}"] = replace(
-            lis1, flags=f"{lis1.flags} --lambda-r {weight}"
-        )
-
 # ---- The files of results/. A record is in the first study that has a prefix of its name. ----
 
 STUDIES = {
     "searches": ("search",),
     "dcgan": ("new_dcgan", *(f"{name}_dcgan" for name in ELSEWHERE)),
     "strays": ("new", "check", "own"),
-    "push": ("push", "sweep"),
+    "push": ("push",),
     "aided": ("aided",),
     "paper": ("faces80", "celeba"),
     "faces": ("faces", "longer"),

@@ -15,7 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import eval_inception
 import glis
 from benchmarks import records, run
-from benchmarks.baselines import mapping, toy
+from benchmarks.baselines import mapping, slow_module, toy
 from benchmarks.experiments import DCGAN, EXPERIMENTS, SEARCHES, Experiment, dial
 from benchmarks.measures import digits, faces, looks, moves, strays, variety
 from benchmarks.report import paper_figures, tables
@@ -170,6 +170,12 @@ def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):
     mapping.main(tiny_flags(glis, steps=6))
     assert [call[2] for call in calls if len(call) == 3] == [3] * 12
     assert checkpoint()["args"]["lambda_r"] == 0
+
+
+def test_the_slower_modules_learn_at_a_tenth_of_the_decoders_rate():
+    slow_module.main(tiny_flags(glis, steps=10))
+    decoder, modules = checkpoint()["generator_optimizer"]["param_groups"]
+    assert (decoder["lr"], modules["lr"], len(modules["params"])) == pytest.approx((5e-4, 5e-5, 15))
 
 
 def test_the_toys_controls_are_as_large_as_the_toy_and_are_what_they_are_called(monkeypatch):

@@ -27,7 +27,7 @@ from torch.utils._pytree import tree_map
 import eval_inception
 import glis
 import r_iterative
-from benchmarks.baselines import skipping, slow_module
+from benchmarks.baselines import skipping
 from extras import dcgan_lis, toy_2d
 
 PAGES = [page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md")]
@@ -116,14 +116,6 @@ def test_networks_of_stock_layers_train_continue_and_sample(precision):
     sampler = copy.load_sampler("run")
     assert sampler(Z)[-1].shape == (2, 3, 16, 16)
     torch.testing.assert_close(sampler(Z)[-1][:1], sampler(Z[:1])[-1])  # the batch norm rests
-
-
-def test_the_slower_module_is_the_one_that_was_measured():
-    saved = train(follow("A slower module"), steps=10)
-    slow_module.main(tiny_flags(glis, 10, "measured"))
-    assert_same_state(saved, checkpoint("measured"))
-    decoder, modules = (group["lr"] for group in saved["generator_optimizer"]["param_groups"])
-    assert (decoder, modules) == pytest.approx((5e-4, 5e-5))
 
 
 def test_class_labels_come_from_subfolders_and_decide_what_is_drawn(monkeypatch, capsys):

@@ -18,14 +18,13 @@ class Row:
     step: int | None = None  # None is the end
     stage: int = LAST
     dial: Dial = field(default_factory=dict)
-    seeds: str = r"\d"  # those that count
 
     def scores(self, records: dict[str, Any]) -> list[dict[str, Any]]:
         return [
             row
             for name, record in records.items()
             for row in record["rows"]
-            if self.experiment in (name, re.sub(rf"_seed{self.seeds}$", "", name))
+            if self.experiment in (name, re.sub(r"_seed\d$", "", name))
             and (row["step"], row["stage"]) == (self.step or record["steps"], self.stage)
             and {key: row[key] for key in DIALS if key in row} == self.dial
         ]
@@ -85,7 +84,7 @@ table(
     BROKEN | STRAYS | DISTANCES | VARIETY,
     Row(NAMES["real"], "check_real"),
     *HEADLINE[:2],
-    Row("With a slower module", "new_slow"),
+    Row("With a module at a tenth of the rate", "new_slow"),
     Row("With that and a push of 3", "new_slow", dial={"push": 3}),
     *HEADLINE[2:4],
     Row("With a module", "new_dcgan_lis"),
@@ -144,13 +143,6 @@ table(
     Row("Noise times 1.3", "push_lis1", dial=LONGER_NOISE),
     Row("**Three times the steps**", "push_longer"),
     Row("Push 1.5", "push_longer", dial={"push": 1.5}),
-)
-table(
-    "sweep",
-    BROKEN | DISTANCES | VARIETY,
-    Row("`--lambda-r 0`", "sweep_0"),
-    Row("`--lambda-r 0.9`", "push_lis1", seeds="[45]"),
-    Row("`--lambda-r 10`", "sweep_10"),
 )
 table(
     "paper",
