@@ -1,7 +1,8 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3"]
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3",
+#                 "filelock>=3.13.1"]
 # ///
 """R-iterative: a reverser R, trained with the GAN, improves an image's noise, again and again.
 
@@ -9,7 +10,7 @@
     |_____________________________|______________________________|
          each is held close to z by a mean squared error; D judges the images
 
-R learns both to recover the first z and to fool D, so a trip keeps the picture and mends it.
+R learns both to recover the first z and to fool D, so each iteration repairs the same image.
 Section 2.2 of Jung, "Learning to Avoid Errors in GANs by Manipulating Input Spaces" (1707.00768).
 
     python r_iterative.py                                    # digits, offline, a few minutes
@@ -29,21 +30,22 @@ import json
 import math
 import os
 import re
+import shutil
 import signal
 import sys
 import tarfile
 import time
 import zipfile
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from enum import Enum, EnumType
+from functools import partial
 from itertools import pairwise
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO, Literal, get_args, get_origin, get_type_hints
 from unittest.mock import patch
 
@@ -57,8 +59,10 @@ from filelock import FileLock
 from numpy.typing import ArrayLike
 from PIL import Image, ImageCms, ImageDraw, ImageFont, ImageOps, PngImagePlugin
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import Optimizer, RMSprop
+from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.tensorboard import SummaryWriter
+from torchvision.datasets.utils import check_integrity, download_url
 
 VARIANT = "r_iterative"
 
@@ -67,8 +71,8 @@ VARIANT = "r_iterative"
 class Args:
     """Train R-iterative, or sample. A preset (below) or a saved run changes the defaults."""
 
-    n_iterations: int = 3  # trips through R and G after the first image
-    lambda_r: float = 0.9  # on trip t, staying near z weighs lambda_r^t, and fooling D the rest
+    n_iterations: int = 3  # passes through R and G after the first image
+    lambda_r: float = 0.9  # in iteration t, R's similarity loss has the weight lambda_r^t
     steps: int = 130_000  # raise it to extend a finished run
     n_lis: tyro.conf.Suppress[int] = 0  # no flag: only --init-from can bring LIS modules
 
@@ -77,9 +81,9 @@ class Args:
     image_size: tuple[int, ...] = (80,)  # height and, if it differs, width
     crop: int | None = None  # side of the centre crop; None is the largest that fits
     flip: bool = True  # mirror real images at random (our addition)
-    augment: Literal["auto", "on", "off"] = "auto"  # perturb D's inputs; auto is on for small sets
+    augment: Literal["auto", "on", "off"] = "auto"  # DiffAugment; auto is on for small datasets
 
-    z_dim: int = 256  # components of a noise vector
+    z_dim: int = 256  # dimensions of a noise vector
     width: int = 64  # filters in D's first layer and before G's last
     spread: bool = False  # D also sees how much a batch varies (minibatch standard deviation)
     recipe: Literal["steady", "paper"] = "steady"  # steady halves G's lr and centres D's pixels
@@ -87,20 +91,20 @@ class Args:
 
     batch_size: int = 32  # over all processes together
     lr: float = 5e-5  # as in the paper's appendix; the 5e-4 of its text is probably a misprint
-    lr_drop_step: int = 100_000  # the rate drops after this step
-    lr_drop_factor: float = 0.2  # the drop multiplies the rate by this
-    ema: float = 0.999  # decay of the averaged weights, which draw all samples (our addition)
+    lr_drop_step: int = 100_000  # the learning rate drops after this step
+    lr_drop_factor: float = 0.2  # the drop multiplies the learning rate by this
+    ema: float = 0.999  # decay of the EMA weights, which generate all samples (our addition)
     seed: int = 1  # of the weights, the batches and the samples
 
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
     precision: Literal["auto", "fp32", "bf16"] = "auto"  # auto is bf16 where the hardware has it
     compile: bool = False  # train with torch.compile
 
-    run_dir: str | None = None  # continued if it holds a checkpoint; None is a new one in runs/
+    run_dir: str | None = None  # resumed if it holds a checkpoint; None is a new one in runs/
     init_from: str | None = None  # start a new run from this run's weights and settings
     sample: int | None = None  # do not train: write the run's figures and this many images
     log_every: int = 100  # steps between points on the curves
-    sample_every: int = 1000  # steps between progress pictures
+    sample_every: int = 1000  # steps between progress images
     save_every: int = 1000  # steps between checkpoints
     keep: int = 10  # checkpoints to keep, spread evenly over the run
 
@@ -152,55 +156,59 @@ def train_step(
     opt_g: Optimizer,
     opt_d: Optimizer,
     opt_r: Optimizer,
-    draw: Draw,
+    batch: Batch,
     args: Args,
 ) -> dict[str, Tensor]:
-    """One batch of the paper's Algorithm 2. `draw` supplies noise, real images and coin flips."""
-    z = draw.noise()
+    """One batch of the paper's Algorithm 2. Returns the losses to log."""
+    z = batch.noise()
     previous = None
     started = False
-    losses = {}  # for the curves
+    losses = {}
     for t in range(1 + args.n_iterations):
-        # Lines 3-9: fresh noise at first, then R's reading of the previous images.
+        # Lines 3-9: fresh noise at first, then R's estimate from the previous images.
         z_t = z if previous is None else R(previous)
-
-        # Plainly, fake = G(z_t), and in passes of their own G descends `adversarial` and R descends
-        #     lambda_r^t * similarity + (1 - lambda_r^t) * adversarial.
-        # With that last factor put on the gradient between G and R, one pass serves both.
-        fake = G(scale_gradient(z_t, 1 - args.lambda_r**t))
+        g_input: Any = z_t.detach().requires_grad_()  # G's backward pass stops here
+        fake = G(g_input)
         previous = fake.detach()  # line 24
 
-        # Lines 10-15: training starts at a random trip, and then goes on to the last.
-        started = started or draw.coin((1 + t) / (1 + args.n_iterations))
+        # Lines 10-15: training starts at a random iteration, and then goes on to the last.
+        started = started or batch.rng.random() < (1 + t) / (1 + args.n_iterations)
         if not started:
             continue
 
         # Lines 16-17: D learns to tell real images from fakes (eq. 1).
-        real = draw.augment(draw.images())  # augment does nothing in the paper's experiments
-        real_logits, fake_logits = D.judge_both(real, draw.augment(fake.detach()))
-        real_loss = -F.logsigmoid(real_logits).mean()  # -log D(real)
-        fake_loss = -F.logsigmoid(-fake_logits).mean()  # -log(1 - D(fake))
-        descend(real_loss + fake_loss, opt_d)
+        real = batch.augment(batch.images())  # augment does nothing in the paper's experiments
+        real_loss = -F.logsigmoid(D(real)).mean()  # -log D(real)
+        fake_loss = -F.logsigmoid(-D(batch.augment(fake.detach()))).mean()  # -log(1 - D(fake))
+        d_loss = real_loss + fake_loss
+
+        opt_d.zero_grad()
+        d_loss.backward()
+        opt_d.step()
         losses[f"d_real_{t}"], losses[f"d_fake_{t}"] = real_loss, fake_loss
 
         # Line 19: G learns to fool D. Line 18 is left out: z stays the first noise.
-        adversarial = -F.logsigmoid(D(draw.augment(fake))).mean()  # -log D(fake)
-        losses[f"g_{t}"] = adversarial
-        if t == 0:
-            descend(adversarial, opt_g)
-        else:
-            # Lines 20-21: R learns too; its factor 1 - lambda_r^t is in scale_gradient above.
-            # The paper has lambda_r^(1 + t), but the author's program has lambda_r^t. The
-            # listing has half a sum of squares, where eq. 2 has this mean.
+        with frozen(D):  # saves the work on D's own gradients
+            g_loss = -F.logsigmoid(D(batch.augment(fake))).mean()  # -log D(fake)
+
+        opt_g.zero_grad()
+        g_loss.backward()
+        opt_g.step()
+        losses[f"g_{t}"] = g_loss
+
+        # Lines 20-21: R learns to stay close to z (eq. 2) and to fool D.
+        if t > 0:
             similarity = F.mse_loss(z_t, z)
-            descend(args.lambda_r**t * similarity + adversarial, opt_g, opt_r)
+            # For R, this has the gradient of g_loss, without a second pass through D and G.
+            adversarial = (z_t * g_input.grad).sum()
+            weight = args.lambda_r**t  # as in the author's program; the paper has the power 1 + t
+            r_loss = weight * similarity + (1 - weight) * adversarial
+
+            opt_r.zero_grad()
+            r_loss.backward()
+            opt_r.step()
             losses[f"similarity_{t}"] = similarity
     return losses
-
-
-def scale_gradient(x: Tensor, factor: float) -> Tensor:
-    """Forward, this is x. Backward, x's gradient is factor times the result's."""
-    return x.detach() + factor * (x - x.detach())
 
 
 @torch.random.fork_rng(devices=[])  # leaves the caller's random numbers alone
@@ -209,8 +217,9 @@ def train(args: Args, images: ArrayLike | None = None) -> Sampler:
     require(0 <= args.n_iterations <= 64, "--n-iterations must be from 0 to 64")
     require(args.lambda_r <= 1, "--lambda-r must be at most 1")
     device = pick_device(args.device)
-    args = complete(args, images)
+    args = resolve_args(args, images)
     torch.default_generator.manual_seed(args.seed)
+
     steady = args.recipe == "steady"
     G = Generator(args.image_size, args.z_dim, args.width, args.n_lis).to(device)
     D = Discriminator(args.image_size, args.width, centred=steady, spread=args.spread).to(device)
@@ -218,70 +227,56 @@ def train(args: Args, images: ArrayLike | None = None) -> Sampler:
     G.lis.requires_grad_(False)  # any modules from --init-from stay as they are
     G_ema = copy.deepcopy(G).eval().requires_grad_(False).to(memory_format=torch.channels_last)
     R_ema = copy.deepcopy(R).eval().requires_grad_(False).to(memory_format=torch.channels_last)
-    opt_g, opt_d, opt_r = new_optimizer(G), new_optimizer(D), new_optimizer(R)
+    opt_g = RMSprop(G.parameters(), args.lr / 2 if steady else args.lr, alpha=0.9, eps=1e-6)
+    opt_d = RMSprop(D.parameters(), args.lr, alpha=0.9, eps=1e-6)
+    opt_r = RMSprop(R.parameters(), args.lr, alpha=0.9, eps=1e-6)
     speed_up([G.decoder, D, R], args, device)  # channels_last, bf16 autocast and --compile
-
-    # A checkpoint holds the parts. Add to them any network or optimiser of your own.
-    parts: Parts = dict(generator=G, generator_ema=G_ema, generator_optimizer=opt_g)
-    parts.update(discriminator=D, discriminator_optimizer=opt_d)
-    parts.update(reverser=R, reverser_ema=R_ema, reverser_optimizer=opt_r)
+    sampler = Sampler({"generator": G_ema, "reverser": R_ema}, args)  # it generates every sample
     data = load_data(args, images)
-    done = restore(parts, find_checkpoint(args), args, args.steps)
 
-    folder = Path(str(args.run_dir))
-    sampler = Sampler({"generator": G_ema, "reverser": R_ema}, args)
-    history, diagnoses = defaultdict(list), deque[str](maxlen=10)
-    with open_run(parts, args, data, done) as writer, held_signals() as signals:
-        for step in progress(range(done + 1, args.steps + 1), "training"):
-            lr = learning_rate(args, step)
-            opt_d.param_groups[0]["lr"] = lr
-            opt_r.param_groups[0]["lr"] = lr
-            opt_g.param_groups[0]["lr"] = lr / 2 if steady else lr
-            losses = train_step(G, D, R, opt_g, opt_d, opt_r, Draw(data, args, device, step), args)
-            update_average(G_ema, G, args.ema, step)
-            update_average(R_ema, R, args.ema, step)
+    state: State = {  # what a checkpoint holds; add your networks, optimisers and schedulers
+        "generator": G,
+        "generator_ema": G_ema,
+        "generator_optimizer": opt_g,
+        "discriminator": D,
+        "discriminator_optimizer": opt_d,
+        "reverser": R,
+        "reverser_ema": R_ema,
+        "reverser_optimizer": opt_r,
+    }
+    with start_or_resume(state, find_checkpoint(args), args, data, args.steps) as run:
+        schedule = partial(lr_factor, args)  # replace these lines to use your own schedulers
+        optimizers = opt_g, opt_d, opt_r
+        schedulers = [LambdaLR(opt, schedule, last_epoch=run.step - 1) for opt in optimizers]
+        for step in run.steps(until=args.steps):
+            batch = Batch(data, args, device, step)
+            losses = train_step(G, D, R, opt_g, opt_d, opt_r, batch, args)
+            update_ema(G_ema, G, args.ema, step)
+            update_ema(R_ema, R, args.ema, step)
+            for scheduler in schedulers:
+                scheduler.step()
 
-            last, stop = step == args.steps, in_any_process(bool(signals))
-            if args.keep and (last or step % math.ceil(args.steps / args.keep) == 0):
-                save(parts, args, step, kept=True)
-            if last or stop or step % args.save_every == 0:
-                save(parts, args, step)
-            if stop and not last:
-                raise KeyboardInterrupt(f"saved at step {step}; continue with --run-dir {folder}")
-            if RANK > 0:  # under torchrun, only the first process writes
-                continue
-
-            for name, loss in losses.items():
-                history[name].append(torch.as_tensor(loss).detach().float())
-            if last or step % args.log_every == 0:  # only now do we wait for the GPU
-                means = {k: torch.stack(history.pop(k)).mean().item() for k in sorted(history)}
-                for name, mean in means.items():
-                    writer.add_scalar(f"losses/{name}", mean, step)
-                writer.add_scalar("charts/learning_rate", lr, step)
-                gain = float(D.state_dict().get("head.1.gain", math.nan))  # your D may have none
-                writer.add_scalar("charts/d_gain", gain, step)
-                means = over_stages(means)
-                say(f"step {step}/{args.steps}", *(f" {k} {v:.2f}" for k, v in means.items()))
-                passes = step * args.batch_size / len(data)
-                diagnoses.append(diagnose(means, gain, passes, step))
-                if diagnoses[-1] and (last or diagnoses.count(diagnoses[-1]) == 10):  # it lasts
-                    warn(diagnoses[-1])
-
-            if last or step % args.sample_every == 0:
-                picture = stage_sheet(sampler)
-                picture.save(folder / "progress" / f"{step:07d}.png")
-                writer.add_image("pictures/progress", np.array(picture), step, dataformats="HWC")
-            if last:
-                write_figures(sampler, folder)
+            run.save_if_due()  # --save-every, --keep, the last step, Ctrl-C
+            run.record(losses)
+            if run.every(args.log_every):
+                means = run.log(learning_rate=opt_d.param_groups[0]["lr"], d_gain=logit_gain(D))
+                run.warn_if_lasting(diagnose(means, logit_gain(D), batch.epochs, step))
+            if run.every(args.sample_every):
+                run.log_samples(sampler)
+        run.write_figures(sampler)
     return sampler
 
 
+# ---- How a checkpoint becomes images, for --sample, eval_inception.py and draw.py ----
+
+
 def load_averaged(checkpoint: Checkpoint, args: Args, device: torch.device | str) -> Nets:
-    """The averaged networks that make the pictures."""
+    """The EMA networks, which generate the samples."""
     with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(args.seed)  # as in `train`
         G = Generator(args.image_size, args.z_dim, args.width, args.n_lis)
         R = Reverser(args.image_size, args.z_dim, args.width, centred=args.recipe == "steady")
-    load_parts({"generator_ema": G, "reverser_ema": R}, checkpoint)
+    load_state({"generator_ema": G, "reverser_ema": R}, checkpoint)
     nets = {"generator": G, "reverser": R}
     return {name: net.to(device).eval().requires_grad_(False) for name, net in nets.items()}
 
@@ -307,7 +302,7 @@ class LIS(nn.Module):
 
     def __init__(self, z_dim: int) -> None:
         super().__init__()
-        # A linear layer with normalised weights, and a leaky ReLU with a learnt threshold.
+        # A linear layer with normalised weights, and a leaky ReLU with a learned threshold.
         self.hidden = nn.Sequential(NormLinear(z_dim, z_dim), TPReLU(z_dim))
         self.shift = nn.Linear(z_dim, z_dim)
         nn.init.zeros_(self.shift.weight)
@@ -328,7 +323,6 @@ class Generator(nn.Module):
 
     def move(self, z: Tensor, depth: int | None = None) -> list[Tensor]:
         """Run `depth` modules, by default all. Returns the stages [z, z1, ..., z_depth]."""
-        require(depth is None or 0 <= depth <= len(self.lis), f"G has no depth {depth}")
         stages = [z]
         for module in self.lis[:depth]:
             stages.append(module(stages[-1]))
@@ -357,11 +351,7 @@ class Decoder(nn.Module):
 
 
 class Discriminator(nn.Module):
-    """D: images -> one logit each, positive for "real".
-
-    A D of your own also needs `judge_both`. Its maps are channels_last, so flatten them with
-    `flatten` or `reshape`, and not with `view`.
-    """
+    """D: images in [0, 1] -> one logit each. Flatten its maps with flatten, not with view."""
 
     def __init__(
         self, size: Sequence[int], width: int, centred: bool = False, spread: bool = False
@@ -375,20 +365,16 @@ class Discriminator(nn.Module):
         self.head = nn.Sequential(NormConv(channels[-1], 1, smallest, stride=1, pad=0), Affine(1))
         self.spread = nn.Parameter(torch.zeros(channels[-1], *smallest)) if spread else None
 
-    def forward(self, images: Tensor, batches: int = 1) -> Tensor:
+    def forward(self, images: Tensor) -> Tensor:
         x = 2 * images - 1 if self.centred else images
         x = self.levels(x.to(memory_format=torch.channels_last)).to(images.dtype)
-        logits = self.head(x).view(batches, -1)
-        if self.spread is not None:  # not in the paper: Salimans et al. 2016, Karras et al. 2018
+        logits = self.head(x).flatten()
+        if self.spread is not None:  # minibatch standard deviation (Karras et al. 2018; ours)
             # A batch of fakes is of one stage, so each stage must vary as much as real images do.
-            deviation = (x.unflatten(0, logits.shape).var(1, correction=0) + 1e-6).sqrt()
+            deviation = (x.var(0, correction=0) + 1e-6).sqrt()
             weight = self.spread / self.spread.numel() ** 0.5
-            logits = logits + (weight * deviation).sum((1, 2, 3))[:, None]
-        return logits.flatten()
-
-    def judge_both(self, real: Tensor, fake: Tensor) -> tuple[Tensor, ...]:
-        """D(real) and D(fake) in one pass. With a batch norm, return self(real), self(fake)."""
-        return self(torch.cat([real, fake]), batches=2).chunk(2)
+            logits = logits + (weight * deviation).sum()
+        return logits
 
 
 def plan_levels(size: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
@@ -473,42 +459,24 @@ class TPReLU(nn.Module):
         per_channel = (-1,) + (1,) * (x.dim() - 2)
         slope = self.slope.clamp(0, 1).view(per_channel)
         threshold = self.threshold.view(per_channel)
-        # x + (slope - 1) * min(x - threshold, 0), in the form with the cheapest backward pass
+        # x above the threshold t, else t + slope * (x - t); this form's backward pass is cheapest
         below = F.hardtanh(x + (-threshold).to(x.dtype), -math.inf, 0)
         return ((slope - 1).to(x.dtype) * below).add_(x)
 
 
-def new_optimizer(net: nn.Module) -> Optimizer:
-    return torch.optim.RMSprop(net.parameters(), alpha=0.9, eps=1e-6)  # `train` sets the rate
+def lr_factor(args: Args, steps_done: int) -> float:
+    """The paper's drop, and our warm-up: deep weight-normalised GANs can fail at the start."""
+    drop = args.lr_drop_factor if steps_done >= args.lr_drop_step else 1
+    return drop * min((steps_done + 1) / 100, 1)
 
 
-def learning_rate(args: Args, step: int) -> float:
-    drop = args.lr_drop_factor if step > args.lr_drop_step else 1
-    return args.lr * drop * warm_up(step)
-
-
-def warm_up(step: int) -> float:
-    """Not in the paper: deep weight-normalised GANs can fail in their first steps."""
-    return min(step / 100, 1)
-
-
-def descend(loss: Tensor, *optimizers: Optimizer) -> None:
-    """One update of the optimisers' own weights, with the mean gradient of all processes."""
-    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
-    weights = [w for group in groups for w in group["params"] if w.requires_grad]
-    loss.backward(inputs=weights)
-    average_over_processes([w.grad for w in weights if w.grad is not None])
-    for optimizer in optimizers:
-        optimizer.step()
-        optimizer.zero_grad()
-
-
-def update_average(average: nn.Module, net: nn.Module, decay: float, step: int) -> None:
-    """Not in the paper: average = decay * average + (1 - decay) * net."""
+@torch.no_grad()
+def update_ema(ema: nn.Module, net: nn.Module, decay: float, step: int) -> None:
+    """Not in the paper: an exponential moving average (EMA) of the weights."""
     decay = min(decay, step / (step + 9))  # a short run forgets its random start
     blend = torch.optim.swa_utils.get_ema_multi_avg_fn(decay)
-    blend(list(average.parameters()), list(net.parameters()), None)
-    for kept, current in zip(average.buffers(), net.buffers(), strict=True):
+    blend(list(ema.parameters()), list(net.parameters()), None)
+    for kept, current in zip(ema.buffers(), net.buffers(), strict=True):
         kept.copy_(current)  # the statistics of a batch norm, should you add one
 
 
@@ -517,32 +485,30 @@ def noise_prior(rng: np.random.Generator, count: int, z_dim: int) -> np.ndarray:
     return rng.standard_normal((count, z_dim), dtype=np.float32)
 
 
-class Draw:
-    """A step's randomness. It follows from the seed and the step, so a run continues exactly."""
+class Batch:
+    """A step's source of noise and real images. They follow from the seed and the step alone."""
 
     def __init__(self, data: np.ndarray, args: Args, device: torch.device, step: int) -> None:
-        self.data, self.args, self.device, self.step = data, args, device, step
-        self.rng = np.random.default_rng([args.seed, 0, step])  # use it in your own edits too
-
-    def coin(self, probability: float) -> bool:
-        return self.rng.random() < probability
+        self.data, self.args, self.device = data, args, device
+        self.epochs = step * args.batch_size / len(data)
+        self.rng = np.random.default_rng([args.seed, 0, step])
 
     def noise(self) -> Tensor:
         z = noise_prior(self.rng, self.args.batch_size, self.args.z_dim)
-        return send(z, self.device).float()
+        return to_device(z, self.device).float()
 
     def images(self) -> Tensor:
         batch = self.data[self.rng.choice(len(self.data), self.args.batch_size, replace=False)]
         mirror = (self.rng.random(len(batch)) < 0.5) & self.args.flip
         batch[mirror] = batch[mirror, :, ::-1]
-        return send(batch, self.device).permute(0, 3, 1, 2) / 255
+        return to_device(batch, self.device).permute(0, 3, 1, 2) / 255
 
     def augment(self, x: Tensor) -> Tensor:
-        """Change what D sees, so that it cannot learn a small set by heart (arXiv:2006.10738)."""
+        """DiffAugment (Zhao et al. 2020) keeps D from overfitting a small dataset."""
         if self.args.augment != "on":
             return x
         numbers = self.rng.random((8, self.args.batch_size), np.float32)  # eight for each image
-        uniform = send(numbers.T, self.device).T.reshape(8, -1, 1, 1, 1)
+        uniform = to_device(numbers.T, self.device).T.reshape(8, -1, 1, 1, 1)
         down, right, light, colour, contrast, square_y, square_x = 2 * uniform[1:] - 1
 
         # Shift each image by up to an eighth of its side.
@@ -559,27 +525,32 @@ class Draw:
         in_columns = (2 * columns / w - 1 - square_x).abs() < 0.5
         y = y.masked_fill(in_rows & in_columns, 0.5)
 
-        # With each pass over the data, 1 % more of the images are replaced by that copy.
-        passes = self.step * self.args.batch_size / len(self.data)
-        return torch.where(uniform[0] < passes / 100, y, x)
+        # With each epoch, 1 % more of the images are replaced by that copy.
+        return torch.where(uniform[0] < self.epochs / 100, y, x)
 
 
-def diagnose(losses: dict[str, float], gain: float, passes: float, step: int) -> str:
-    """What seems to be wrong with the GAN, if anything."""
-    guessing, by_heart, won = 1.36, 0.5, 0.02  # limits on D's loss; pure chance is 2 log 2 = 1.386
-    d_loss = losses.get("d_real", math.nan) + losses.get("d_fake", math.nan)
+def diagnose(losses: dict[str, float], gain: float, epochs: float, step: int) -> str:
+    """What seems to be wrong with the GAN, if anything. Another loss needs other limits."""
+    d_loss = losses.get("d_real", math.nan) + losses.get("d_fake", math.nan)  # chance is 1.386
     constant_guess = losses.get("similarity", 0) > 0.99  # a new R does no better, so it gets time
     if constant_guess and (gain < 0.75 or step > 5000):
-        return "the similarity suggests a collapse; go back with a lower --lr"
-    if d_loss > guessing and gain < 0.75:
+        return "the similarity loss suggests mode collapse; go back with a lower --lr"
+    if d_loss > 1.36 and gain < 0.75:
         return "D has long been guessing; start again with a lower --lr"
-    if d_loss < by_heart and passes > 100:
-        return "D has learnt the images by heart; add --augment on, or more images"
-    return "D has won outright; go back with a lower --lr" if d_loss < won else ""
+    if d_loss < 0.5 and epochs > 100:
+        return "D overfits; add --augment on, or more images"
+    if d_loss < 0.02:
+        return "D has won outright; go back with a lower --lr"
+    return ""
+
+
+def logit_gain(D: nn.Module) -> float:
+    """The learned factor on D's logits. A D of your own may have none."""
+    return float(D.state_dict().get("head.1.gain", math.nan))
 
 
 def inherit(other: Checkpoint, dataset: str) -> Checkpoint:
-    """What --init-from takes from another run: all but the settings that suit other pictures."""
+    """What --init-from takes from another run: all but the settings that suit other images."""
     settings = other["args"]
     if dataset and dataset != settings["dataset"]:
         del settings["augment"]
@@ -599,85 +570,164 @@ def run_command(args: Args) -> None:
 # Plumbing, the same in every trainer: the run, sampling, settings, devices, data and files.
 # ==================================================================================================
 
-Parts = dict[str, nn.Module | Optimizer]
+State = dict[str, Any]  # anything with a state_dict: networks, optimisers, schedulers
 Nets = dict[str, Any]  # a Generator and, in the R variants, a Reverser
-Checkpoint = dict[str, Any]  # the parts' states, the step and the settings
+Checkpoint = dict[str, Any]  # the state, the step and the settings
 
 FORMAT = 3  # in format 2, D has no spread; format 1 also has no recipe, and means the paper's
-SCRIPT = Path(globals().get("__file__", f"{VARIANT}.py")).name  # a notebook's cell has no file
+SCRIPT = Path(globals().get("__file__", "notebook"))  # a notebook's cell has no file
+SOURCE = SCRIPT.read_bytes() if SCRIPT.is_file() else b""
+CODE = hashlib.sha256(SOURCE).hexdigest()[:8]  # a run keeps each version of its script under this
 STOP_SIGNALS = "SIGINT SIGTERM SIGHUP SIGQUIT SIGUSR1 SIGUSR2 SIGALRM SIGXCPU SIGBREAK".split()
 
 
 @contextmanager
-def open_run(parts: Parts, args: Args, data: np.ndarray, done: int) -> Iterator[Any]:
-    """Lock the run's folder, show what is about to be learnt, and open the curves."""
-    if RANK > 0:
-        yield None
-        return
-    folder = Path(str(args.run_dir))
-    with FileLock(folder / ".lock", timeout=0):  # one training at a time
-        say(f"{args}\n{folder} is at step {done}, on {pick_device(args.device)}")
-        if done == 0:
-            save(parts, args, 0)  # from here on, --run-dir alone knows the settings
+def start_or_resume(
+    state: State, saved: Checkpoint, args: Args, data: np.ndarray, total_steps: int
+) -> Iterator[Run]:
+    """Load the state, lock the run's folder, show the training data, and open TensorBoard's log."""
+    for part in state.values():
+        if isinstance(part, Optimizer):
+            part.register_step_pre_hook(average_gradients)
+            for group in part.param_groups:
+                group.setdefault("initial_lr", group["lr"])
+    run = Run(state, args, restore(state, saved, args, total_steps), total_steps)
+    with ExitStack() as stack:
+        if RANK == 0:  # under torchrun, only the first process writes
+            stack.enter_context(FileLock(run.folder / ".lock", timeout=0))
+            run.introduce(data)
+            with patch("socket.gethostname", return_value="host"):  # or the file's name has yours
+                run.writer = stack.enter_context(SummaryWriter(run.folder, purge_step=run.step + 1))
+            run.writer.add_text("settings", f"    {serialize_args(vars(args))}", run.step)
+        if run.device.type != "cpu":  # `train` does the same for the CPU
+            stack.enter_context(torch.random.fork_rng([run.device], device_type=run.device.type))
+
+        # Ctrl-C, a scheduler or a closed terminal only adds to a list, so that the step can end.
+        for number in signal.Signals:
+            if number.name in STOP_SIGNALS and signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                with suppress(ValueError):  # only the main thread may handle signals
+                    previous = signal.signal(number, lambda number, _: run.signals.append(number))
+                    stack.callback(signal.signal, number, previous)
+        yield run
+
+
+class Run:
+    """A run's folder: its checkpoints, curves and images."""
+
+    writer: SummaryWriter
+
+    def __init__(self, state: State, args: Args, step: int, total_steps: int) -> None:
+        self.state, self.args, self.folder = state, args, Path(str(args.run_dir))
+        self.step, self.total_steps, self.device = step, total_steps, pick_device(args.device)
+        self.last = self.stopping = False
+        self.signals: list[int] = []
+        self.losses: dict[str, list] = defaultdict(list)
+        self.problems: deque[str] = deque(maxlen=10)
+
+    def introduce(self, data: np.ndarray) -> None:
+        say(f"{self.args}\n{self.folder} is at step {self.step}, on {self.device}")
+        if self.step == 0:
+            self.save()  # from here on, --run-dir alone knows the settings
+        elif self.step == self.total_steps:
+            say("The run has finished; raise --steps to extend it")
+            return
+        if SOURCE:
+            with atomic_write(self.folder / "code" / CODE / SCRIPT.name) as file:
+                file.write(SOURCE)
         if len(data):
             picks = np.random.default_rng(0).permutation(len(data))
-            sheet(data[np.resize(picks, (8, 8))]).save(folder / "real.png")
-            say(f"It learns from {len(data):,} images of {args.dataset}, as in its real.png")
-        (folder / "progress").mkdir(exist_ok=True)
-        with patch("socket.gethostname", return_value="host"):  # or the file's name has yours
-            writer = SummaryWriter(folder, purge_step=done + 1)
-        with writer:
-            writer.add_text("settings", f"    {stored(vars(args))}", done)
-            yield writer
+            image_grid(data[np.resize(picks, (8, 8))]).save(self.folder / "real.png")
+            say(f"Training on {len(data):,} images of {self.args.dataset}; real.png shows some")
+        (self.folder / "progress").mkdir(exist_ok=True)
+
+    def steps(self, until: int) -> Iterator[int]:
+        """The steps that are left. After a signal, the step ends as usual, and is saved."""
+        for step in progress(range(self.step + 1, until + 1), "training"):
+            self.step, self.last = step, step == until
+            # With this, torch.randn and dropout resume exactly, and differ between processes.
+            seed = int(np.random.default_rng([self.args.seed, 0, step]).integers(2**32)) + RANK
+            torch.default_generator.manual_seed(seed)
+            if self.device.type != "cpu":
+                torch.get_device_module(self.device).manual_seed(seed)
+            yield step
+            if self.stopping and step < self.total_steps:
+                raise KeyboardInterrupt(f"saved step {step}; resume with --run-dir {self.folder}")
+
+    def every(self, interval: int) -> bool:
+        return self.last or self.step % interval == 0
+
+    def record(self, losses: dict[str, Tensor]) -> None:
+        if RANK == 0:
+            for name, loss in losses.items():  # no .item(), which would wait for the GPU
+                self.losses[name].append(torch.as_tensor(loss).detach().float())
+
+    def log(self, **charts: float) -> dict[str, float]:
+        """Write each loss's mean since the last call. Returns g for g_0, g_1, ..., and so on."""
+        if RANK > 0:
+            return {}
+        stages = defaultdict(list)
+        for name in sorted(self.losses):
+            mean = torch.stack(self.losses.pop(name)).mean().item()
+            self.writer.add_scalar(f"losses/{name}", mean, self.step)
+            stages[re.sub(r"_\d+$", "", name)].append(mean)
+        for name, value in charts.items():
+            self.writer.add_scalar(f"charts/{name}", value, self.step)
+        means = {name: sum(values) / len(values) for name, values in stages.items()}
+        say(f"step {self.step}/{self.total_steps}", *(f" {k} {v:.2f}" for k, v in means.items()))
+        return means
+
+    def warn_if_lasting(self, problem: str) -> None:
+        """Warn of a problem that the last ten checks found, or the final one."""
+        self.problems.append(problem)
+        if problem and (self.last or self.problems.count(problem) == 10):
+            warn(problem)
+
+    def log_samples(self, sampler: Sampler) -> None:
+        if RANK == 0:
+            grid = stage_grid(sampler)
+            grid.save(self.folder / "progress" / f"{self.step:07d}.png")
+            self.writer.add_image("pictures/progress", np.array(grid), self.step, dataformats="HWC")
+
+    def save_if_due(self) -> None:
+        signals = torch.tensor(len(self.signals))  # on the CPU, so that no GPU is waited for
+        if WORLD_SIZE > 1:  # a signal to one process stops all
+            dist.all_reduce(signals)
+        self.stopping = bool(signals)
+        if self.args.keep and self.every(math.ceil(self.total_steps / self.args.keep)):
+            self.save(kept=True)
+        if self.stopping or self.every(self.args.save_every):
+            self.save()
+
+    def save(self, kept: bool = False) -> None:
+        state, step = self.state, self.step
+        nets = nn.ModuleList(part for part in state.values() if isinstance(part, nn.Module))
+        finite = nn.utils.get_total_norm(nets.parameters()).isfinite()
+        require(finite, f"NaN or inf by step {step}; resume the run with a lower learning rate")
+        if RANK > 0:
+            return
+        checkpoint = {name: to_builtin(part.state_dict()) for name, part in state.items()}
+        checkpoint.update(format=FORMAT, variant=VARIANT, script=SCRIPT.name, code=CODE, step=step)
+        checkpoint["args"] = serialize_args(vars(self.args))
+        checkpoint["probe"] = probe(checkpoint)
+        in_range = step > 0 or checkpoint["probe"].min() >= 0
+        require(in_range, "G's pixels must lie in [0, 1]; after a Tanh, return (x + 1) / 2")
+        folder = set_aside(self.folder, f"checkpoints/{step:07d}") if kept else self.folder
+        with atomic_write(folder / "checkpoint.pt") as file:
+            torch.save(checkpoint, content := io.BytesIO())  # torch would hide a full disk's error
+            file.write(content.getbuffer())
+
+    def write_figures(self, sampler: Sampler) -> None:
+        if RANK == 0 and self.last:  # repeating a finished command changes nothing
+            write_figures(sampler, self.folder)
 
 
-@contextmanager
-def held_signals() -> Iterator[list[int]]:
-    """Ctrl-C, a scheduler or a closed terminal only adds to a list, so that the step can end."""
-    signals: list[int] = []
-    previous = {}
-    for number in signal.Signals:
-        if number.name in STOP_SIGNALS and signal.getsignal(number) != signal.SIG_IGN:  # nohup
-            with suppress(ValueError):  # only the main thread may handle signals
-                previous[number] = signal.signal(number, lambda number, _: signals.append(number))
-    try:
-        yield signals
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-def over_stages(losses: dict[str, float]) -> dict[str, float]:
-    """Such as g, the mean of g_0, g_1, ..."""
-    kinds = defaultdict(list)
-    for name, loss in losses.items():
-        kinds[name.rstrip("_0123456789")].append(loss)
-    return {kind: sum(values) / len(values) for kind, values in kinds.items()}
-
-
-def save(parts: Parts, args: Args, step: int, kept: bool = False) -> None:
-    nets = nn.ModuleList(part for part in parts.values() if isinstance(part, nn.Module))
-    finite = nn.utils.get_total_norm(nets.parameters()).isfinite()
-    require(finite, f"NaN or inf by step {step}; continue the run with a lower rate")
-    if RANK > 0:
-        return
-    checkpoint = {name: plain(part.state_dict()) for name, part in parts.items()}
-    checkpoint.update(format=FORMAT, variant=VARIANT, script=SCRIPT, step=step)
-    checkpoint.update(args=stored(vars(args)), prior=prior_fingerprint())
-    folder = Path(str(args.run_dir))
-    if kept:
-        folder = set_aside(folder, f"checkpoints/{step:07d}")
-    with written_whole(folder / "checkpoint.pt") as file:
-        torch.save(checkpoint, file)
-
-
-def plain(value: Any) -> Any:
+def to_builtin(value: Any) -> Any:
     """What any machine can load safely: tensors on the CPU, and Python's own numbers and text."""
     match value:
         case dict():
-            return {key: plain(item) for key, item in value.items()}
+            return {key: to_builtin(item) for key, item in value.items()}
         case tuple() | list():
-            return type(value)(map(plain, value))
+            return type(value)(map(to_builtin, value))
         case Tensor():
             return value.cpu()
         case np.generic():
@@ -694,12 +744,13 @@ def read_checkpoint(run_dir: str | Path, variant: str | None = None) -> Checkpoi
     """A run's checkpoint, or a checkpoint file of any name and format, as one of today's."""
     path, checkpoint = load_checkpoint(run_dir)
     require(checkpoint["format"] <= FORMAT, f"{path} has a newer format; update this script")
-    script = checkpoint["script"]
-    require(variant in (None, checkpoint["variant"]), f"{script} trained this run; use --init-from")
-    if variant and script != SCRIPT:
-        warn(f"{script} trained this run, and {SCRIPT} may differ from it")
+    fits = variant in (None, checkpoint["variant"])
+    require(fits, f"{checkpoint['script']} trained this run; use --init-from")
     earlier_formats = dict(recipe="paper", augment="off", spread=False)
-    return checkpoint | dict(args=stored(earlier_formats | checkpoint["args"]))
+    checkpoint["args"] = serialize_args(earlier_formats | checkpoint["args"])
+    if variant and (checkpoint["step"] or checkpoint["args"]["init_from"]):  # it has trained
+        check_script(checkpoint)
+    return checkpoint
 
 
 def find_checkpoint(args: Args) -> Checkpoint:
@@ -709,34 +760,69 @@ def find_checkpoint(args: Args) -> Checkpoint:
         found = [read_checkpoint(args.run_dir, VARIANT)]
     elif RANK == 0 and args.init_from:
         found = [inherit(read_checkpoint(args.init_from), portable(args.dataset)) | dict(step=0)]
+        found[0]["args"]["init_from"] = args.init_from
     if WORLD_SIZE > 1:  # the other machines need not see the run's folder
         dist.broadcast_object_list(found, src=0, device=torch.device("cpu"))
     return found[0]
 
 
-def restore(parts: Parts, saved: Checkpoint, args: Args, last_step: int) -> int:
-    """Load the parts, and return the steps that are done."""
-    done, before, now = saved["step"], saved["args"], stored(vars(args))
+def restore(state: State, saved: Checkpoint, args: Args, last_step: int) -> int:
+    """Load the state, and return the steps that are done."""
+    done, before, now = saved["step"], saved["args"], serialize_args(vars(args))
+    args.init_from = before.get("init_from")  # a resumed run keeps its parent
     changed = [name for name in saved_settings(saved) if before[name] != now[name]]
+    if saved.get("code", CODE) != CODE:
+        changed.append("the script")
     require("recipe" not in changed, "--recipe must stay that of the saved weights")
     require(done <= last_step, f"the run is at step {done} already; ask for more steps")
-    if done > 0 and changed:
-        require(done < last_step, f"the run has finished, so {changed} cannot change")
-        say(f"From step {done} on, these settings change: {changed}")
-
-    if done == 0:  # the optimisers start anew, as does what is lacking, such as a further module
-        parts = {name: part for name, part in parts.items() if isinstance(part, nn.Module)}
-        saved = {name: net.state_dict() | saved.get(name, {}) for name, net in parts.items()}
-    load_parts(parts, saved)
+    if done > 0:
+        dropped = {name for name in saved if isinstance(saved[name], dict)} - {"args", *state}
+        require(not dropped, f"this script would drop the run's {dropped}; use --init-from")
+        require(done < last_step or not changed, f"a finished run cannot change {changed}")
+        if changed:
+            say(f"From step {done} on, these change: {changed}")
+        load_state(state, saved)
+    elif args.init_from:  # the optimisers start anew, as does what is lacking, such as a module
+        nets = {name: part for name, part in state.items() if isinstance(part, nn.Module)}
+        load_state(nets, {name: nets[name].state_dict() | saved.get(name, {}) for name in nets})
     return done
 
 
-def load_parts(parts: Parts, saved: Checkpoint) -> None:
-    for name, part in parts.items():
-        try:
-            part.load_state_dict(saved[name])
-        except (KeyError, ValueError, RuntimeError) as error:
-            raise UserError(f"the run has no {name} that fits these flags and {SCRIPT}") from error
+def load_state(state: State, saved: Checkpoint) -> None:
+    """Optimisers and schedulers resume where they were, but scaled to the current --lr."""
+    for name, part in state.items():
+        initial_lrs = [group["initial_lr"] for group in getattr(part, "param_groups", [])]
+        bases = {"base_lrs": part.base_lrs} if hasattr(part, "base_lrs") else {}
+        with explained(f"the run has no {name} that fits these flags and this script"):
+            part.load_state_dict(saved[name] | bases)
+        for i, lr in enumerate(initial_lrs):
+            group = part.param_groups[i]
+            factor = lr / (group.get("initial_lr", group["lr"]) or 1)
+            group.update(lr=group["lr"] * factor, initial_lr=lr)
+
+
+@torch.random.fork_rng(devices=[])
+def probe(checkpoint: Checkpoint) -> Tensor:
+    """Some pixels of two images, as this script generates them from the checkpoint."""
+    args = Args(**saved_settings(checkpoint))
+    torch.default_generator.manual_seed(args.seed)
+    sampler = Sampler(load_averaged(checkpoint, args, "cpu"), args)
+    pixels = sampler(sampler.noise(range(2)))[-1].flatten()
+    return pixels[torch.arange(256) * 7919 % len(pixels)]  # a prime, to scatter them
+
+
+def check_script(checkpoint: Checkpoint) -> None:
+    """Another script, whatever its name, must generate the images that the run's own script did."""
+    script = checkpoint["script"]
+    if "probe" not in checkpoint:  # an earlier release stored only a name and a sample of the prior
+        prior = noise_prior(np.random.default_rng(0), 1, 32)[0].round(4).tolist()
+        require(checkpoint.get("prior", prior) == prior, "the run has another noise prior")
+        if script != SCRIPT.name:
+            warn(f"{script} trained this run, and this script may differ from it")
+    elif not SOURCE or checkpoint["code"] != CODE:
+        with explained(f"this run needs its own script, code/{checkpoint['code']}/{script}"):
+            difference = (probe(checkpoint) - checkpoint["probe"]).abs().mean()
+            require(difference < 0.002, "this one generates other images")
 
 
 # ---- Sampling ----
@@ -756,49 +842,43 @@ class Sampler:
         z = z.to(next(self.nets["generator"].parameters()))
         return [z.lerp(moved, self.push) for moved in stage_noise(self.nets, z, self.args)]
 
-    def noise(self, numbers: Iterable[int]) -> Tensor:
-        """The noise behind these pictures. Each vector depends on the seed and its number alone."""
+    def noise(self, numbers: Collection[int]) -> Tensor:
+        """The noise behind these images. Each vector depends on the seed and its number alone."""
         rngs = [np.random.default_rng([self.args.seed, 1, number]) for number in numbers]
         return torch.from_numpy(np.concatenate([noise_prior(rng, 1, self.z_dim) for rng in rngs]))
 
     def pixels(self, z: Tensor, stage: int = -1) -> np.ndarray:
         """One stage as uint8 (N, H, W, 3)."""
         images = render(self.nets, self.move(z)[stage])
-        return (images * 255).round().byte().movedim(1, -1).cpu().numpy()
+        return (images.clamp(0, 1) * 255).round().byte().movedim(1, -1).cpu().numpy()
 
 
 def load_sampler(
     run_dir: str | Path, device: torch.device | str = "cpu", push: float = 1.0
 ) -> Sampler:
     checkpoint = read_checkpoint(run_dir, VARIANT)
-    same_prior = checkpoint.get("prior") in (None, prior_fingerprint())
-    require(same_prior, f"this run has another noise prior; use its own {checkpoint['script']}")
     args = Args(**saved_settings(checkpoint))
     return Sampler(load_averaged(checkpoint, args, device), args, push)
 
 
-def prior_fingerprint() -> list[float]:
-    return noise_prior(np.random.default_rng(0), 1, 32)[0].round(4).tolist()
-
-
-def stage_sheet(sampler: Sampler) -> Image.Image:
+def stage_grid(sampler: Sampler) -> Image.Image:
     """A column for each of 16 noise vectors, and a row for each stage, from stage 0 down."""
     z = sampler.noise(range(16))
-    return sheet([sampler.pixels(z, stage) for stage in range(len(sampler.move(z)))])
+    return image_grid([sampler.pixels(z, stage) for stage in range(len(sampler.move(z)))])
 
 
 def write_figures(sampler: Sampler, run_dir: Path) -> None:
-    def grid(z: Tensor) -> Image.Image:  # z is (rows, columns, z_dim)
-        return sheet([sampler.pixels(row) for row in z])
+    def save_grid(name: str, z: Tensor) -> None:  # z is (rows, columns, z_dim)
+        image_grid([sampler.pixels(row) for row in z]).save(folder / name)
 
     folder, z = set_aside(run_dir, "figures"), sampler.noise(range(65)).float()
     folder.mkdir()
-    stage_sheet(sampler).save(folder / "stages.png")
-    grid(z[:64].view(8, 8, -1)).save(folder / "samples.png")
-    grid((z[0] + z[1:]).view(8, 8, -1)).save(folder / "perturbations.png")
+    stage_grid(sampler).save(folder / "stages.png")
+    save_grid("samples.png", z[:64].view(8, 8, -1))
+    save_grid("perturbations.png", (z[0] + z[1:]).view(8, 8, -1))
     shares = torch.linspace(0, 1, 10)[:, None]
-    grid(z[:8, None].lerp(z[8:16, None], shares)).save(folder / "interpolations.png")
-    say(f"See the pictures in {folder}")
+    save_grid("interpolations.png", z[:8, None].lerp(z[8:16, None], shares))
+    say(f"See the images in {folder}")
 
 
 def sample(args: Args, count: int) -> None:
@@ -825,10 +905,10 @@ LIMITS |= dict.fromkeys(["steps", "keep", "seed"], (0, 2**32 - 1))
 LIMITS |= dict.fromkeys(["batch_size", "log_every", "sample_every", "save_every"], (1, 10**9))
 
 
-def stored(settings: dict[str, Any]) -> dict[str, Any]:
+def serialize_args(settings: dict[str, Any]) -> dict[str, Any]:
     """The settings as a run holds them: plain values, and paths without your name."""
     paths = {name: portable(settings.get(name)) for name in ("dataset", "data_dir", "init_from")}
-    return plain(settings | paths | dict(run_dir=None))
+    return to_builtin(settings | paths | dict(run_dir=None))
 
 
 def saved_settings(checkpoint: Checkpoint) -> dict[str, Any]:
@@ -841,7 +921,7 @@ def saved_settings(checkpoint: Checkpoint) -> dict[str, Any]:
 
 
 def with_type(value: Any, annotation: Any) -> Any:
-    """Undo `plain` for a flag of your own that holds a Path or an Enum."""
+    """Undo `to_builtin` for a flag of your own that holds a Path or an Enum."""
     if isinstance(value, tuple | list):
         return type(value)(with_type(item, annotation) for item in value)
     for kind in annotation, *get_args(annotation):
@@ -852,7 +932,7 @@ def with_type(value: Any, annotation: Any) -> Any:
     return value
 
 
-def complete(args: Args, images: ArrayLike | None) -> Args:
+def resolve_args(args: Args, images: ArrayLike | None) -> Args:
     """A checked copy of the settings, with a folder for the run and a height and a width."""
     args = replace(args, image_size=as_pair(args.image_size), seed=int(args.seed))
     if images is not None:
@@ -876,7 +956,7 @@ def check_settings(args: Args) -> None:
         if get_origin(TYPES.get(name)) is Literal:
             choices = get_args(TYPES[name])
             require(value in choices, f"{flag} must be one of {choices}")
-    require(args.dataset, "say where the pictures are, with --dataset FOLDER")
+    require(args.dataset, "say where the images are, with --dataset FOLDER")
     require(not args.quick, "quick is a flag; in Python, write preset(dataset, quick=True)")
     require(args.batch_size % WORLD_SIZE == 0, f"{WORLD_SIZE} processes cannot share --batch-size")
 
@@ -895,9 +975,6 @@ def load_data(args: Args, images: ArrayLike | None) -> np.ndarray:
         images = load_images(args.dataset, args.image_size, args.crop, args.data_dir)
     data = as_images(images)
     require(len(data) >= args.batch_size, f"{len(data)} images are fewer than --batch-size")
-    some = data[:: math.ceil(len(data) / 100)]
-    flat, dark = np.ptp(some, axis=(1, 2)).max(1) <= 4, some.max((1, 2, 3)) < 16
-    require(np.mean(flat | dark) < 0.9, "the pictures are blank in 8 bits on a white ground")
     if args.augment == "auto":
         few = portable(args.dataset) not in PRESETS and len(data) < 10_000
         args.augment = "on" if few and args.recipe == "steady" else "off"
@@ -919,8 +996,14 @@ def parse_args(argv: Sequence[str]) -> Args:
     typed = tyro.cli(Args, args=words, default=Args(dataset=""))
     saved = saved_settings(find_checkpoint(typed))
     dataset = typed.dataset or saved.get("dataset", Args.dataset)
-    defaults = replace(preset(dataset, typed.quick), **saved)
-    return replace(tyro.cli(Args, args=argv, default=defaults), quick=False)
+    defaults = preset(dataset, typed.quick)
+    args = tyro.cli(Args, args=argv, default=replace(defaults, **saved))
+    if typed.quick:  # a saved run must be a quick one: as small, and not on the full schedule
+        asked = tyro.cli(Args, args=argv, default=defaults)
+        small = args.z_dim == asked.z_dim and args.width == asked.width
+        short = args.steps == asked.steps or args.steps < Args.steps
+        require(small and short, "--quick cannot change a saved run; leave it out, or start anew")
+    return replace(args, quick=False)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -945,10 +1028,8 @@ def pick_device(name: str | torch.device) -> torch.device:
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
     wrong_on_mps = "mps" in str(name) and torch.__version__ < "2.14"  # compared as versions
     require(not wrong_on_mps, "MPS computes wrongly before torch 2.14; update, or use --device cpu")
-    try:
+    with explained(f"--device {name} is not available"):
         device = torch.zeros(1, device=f"cuda:{LOCAL_RANK}" if name == "cuda" else name).device
-    except Exception as error:  # each backend has its own kind
-        raise UserError(f"--device {name} is not available: {error}") from error
     if device.type == "cuda":
         torch.cuda.set_device(device)
     torch.backends.cudnn.benchmark = True  # shapes never change, so tuning pays
@@ -956,64 +1037,73 @@ def pick_device(name: str | torch.device) -> torch.device:
     return device
 
 
+def in_bf16(net: Any, device_type: str, *inputs: Any, **options: Any) -> Any:
+    with torch.autocast(device_type, torch.bfloat16):
+        result = type(net).forward(net, *inputs, **options)
+    return result.float() if isinstance(result, Tensor) else result
+
+
 def speed_up(nets: list[Any], args: Args, device: torch.device) -> None:
     """Switch on the memory layout that convolutions like best, bf16 and torch.compile."""
-
-    def in_bf16(forward: Callable) -> Callable:
-        forward = torch.autocast(device.type, torch.bfloat16)(forward)
-        return lambda *inputs, **options: forward(*inputs, **options).float()
-
     has_bf16 = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
     has_bf16 |= device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
     for net in nets:
         net.to(memory_format=torch.channels_last)
         if args.precision == "bf16" or (args.precision == "auto" and has_bf16):
-            net.forward = in_bf16(net.forward)
+            net.forward = partial(in_bf16, net, device.type)  # a deepcopy then runs its own weights
         if args.compile:
             net.compile(dynamic=False)
 
 
-def send(batch: np.ndarray, device: torch.device) -> Tensor:
+def to_device(batch: np.ndarray, device: torch.device) -> Tensor:
     """This process's share of a batch, on its device. A GPU need not be waited for."""
-    share = torch.from_numpy(np.ascontiguousarray(batch[RANK::WORLD_SIZE]))
+    share = torch.from_numpy(batch[RANK::WORLD_SIZE].copy())
     if device.type == "cuda":
         return share.pin_memory().to(device, non_blocking=True)
     return share.to(device)
 
 
-def average_over_processes(tensors: list[Tensor]) -> None:
-    if WORLD_SIZE > 1:
-        flat = torch.cat([tensor.flatten().to(tensors[0].device) for tensor in tensors])
+@contextmanager
+def frozen(net: nn.Module) -> Iterator[None]:
+    """Gradients pass through the network, but its own weights get none."""
+    weights = [weight for weight in net.parameters() if weight.requires_grad]
+    net.requires_grad_(False)
+    yield
+    for weight in weights:
+        weight.requires_grad_(True)
+
+
+def average_gradients(optimizer: Optimizer, *_: object) -> None:
+    """Under torchrun, every step of an optimiser uses the mean gradient of all processes."""
+    weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+    grads = [weight.grad for weight in weights if weight.grad is not None]
+    if WORLD_SIZE > 1 and grads:
+        flat = torch.cat([grad.flatten() for grad in grads])
         dist.all_reduce(flat)
-        for tensor, total in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
-            tensor.copy_(total.view(tensor.shape) / WORLD_SIZE)
+        for grad, total in zip(grads, flat.split([g.numel() for g in grads]), strict=True):
+            grad.copy_(total.view(grad.shape) / WORLD_SIZE)
 
 
-def in_any_process(fact: bool) -> bool:
-    votes = torch.tensor(float(fact))  # on the CPU, so that asking does not wait for the GPU
-    average_over_processes([votes])
-    return bool(votes)
-
-
-# ---- Data: decode every picture once into a file, then map that file ----
+# ---- Data: decode every image once into a file, then map that file ----
 
 PLACES = {  # under --data-dir, where a preset may be already, besides a folder of its name
-    "celeba": ["celeba/img_align_celeba", "img_align_celeba", "celeba/img_align_celeba.zip"],
+    "celeba": ["celeba/img_align_celeba", "img_align_celeba"],
     "flowers": ["flowers-102/jpg"],
     "churches": ["church_outdoor_train"],
 }
 CELEBA = "https://huggingface.co/datasets/Yuehao/celeba/resolve/main"  # unofficial; research only
 FLOWERS = "https://www.robots.ox.ac.uk/~vgg/data/flowers/102"
 CATS = "https://archive.org/download/CAT_DATASET"
-DOWNLOADS = [  # the preset, the address and its MD5
-    ("celeba", f"{CELEBA}/img_align_celeba.zip", "00d2c5bc6d35e252742224ab0c1e8fcb"),
-    ("flowers", f"{FLOWERS}/102flowers.tgz", "52808999861908f626f3c1f4e79d11fa"),
-    ("cats", f"{CATS}/CAT_DATASET_01.zip", "1c98d0f6931623623c1f3030ed8c582c"),
-    ("cats", f"{CATS}/CAT_DATASET_02.zip", "06423894f0fd5746481ae7f1149d38d2"),
-]
+DOWNLOADS = {  # each address with its MD5
+    "celeba": {f"{CELEBA}/img_align_celeba.zip": "00d2c5bc6d35e252742224ab0c1e8fcb"},
+    "flowers": {f"{FLOWERS}/102flowers.tgz": "52808999861908f626f3c1f4e79d11fa"},
+    "cats": {
+        f"{CATS}/CAT_DATASET_01.zip": "1c98d0f6931623623c1f3030ed8c582c",
+        f"{CATS}/CAT_DATASET_02.zip": "06423894f0fd5746481ae7f1149d38d2",
+    },
+}
 IN_TORCHVISION = {"cifar10": "CIFAR10", "mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
-PICTURE = re.compile(r"(?i)\.(jpe?g|jfif|png|webp|avif|bmp|gif|tiff?|p[pg]m|hei[cf]|jxl)$")
-CONVERT = "for floats (N, C, H, W) in [0, 1], use (x * 255).round().byte().permute(0, 2, 3, 1)"
+IMAGE_FILE = re.compile(r"(?i)\.(jpe?g|jfif|png|webp|avif|bmp|gif|tiff?|p[pg]m|hei[cf]|jxl)$")
 HIDDEN = re.compile(r"(?i)\.|__MACOSX|@eaDir|[@#$]recycle|#snapshot|lost\+found")
 
 
@@ -1025,29 +1115,48 @@ def load_images(
     require(not both, f"write ./{dataset} for the folder, or preset:{dataset} for the preset")
     name, size, folder = portable(dataset), as_pair(size), expanded(data_dir)
     inside = name not in PRESETS and folder.resolve().is_relative_to(expanded(name).resolve())
-    require(not inside, "--data-dir lies inside the dataset, whose pictures it would join")
+    require(not inside, "--data-dir lies inside the dataset, whose images it would join")
     stem = Path(name).stem[:40]
     with FileLock(folder / f".{stem}.lock"):  # one process does the work
         sources = find_sources(name, folder)
         cache = folder / f"{stem}_{size[0]}x{size[1]}_{fingerprint(sources, crop)}.rgb"
-        if not cache.exists():
-            with TemporaryDirectory(dir=folder) as scratch:
-                write_cache(cache, list_pictures(name, sources, folder, scratch), size, crop)
-    for picture, reason in read_listing(cache)["skipped"].items():
-        warn(f"skipped {picture!r}: {reason}")
+        scratch = folder / f".{stem}.unpacked"
+        shutil.rmtree(scratch, ignore_errors=True)  # a killed run leaves it behind
+        try:
+            if not cache.exists():
+                write_cache(cache, list_images(name, sources, folder, scratch), size, crop)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    for skipped, reason in read_listing(cache)["skipped"].items():
+        warn(f"skipped {skipped!r}: {reason}")
     return np.memmap(cache, np.uint8, "r").reshape(-1, *size, 3)
 
 
 def as_images(images: ArrayLike) -> np.ndarray:
     array = np.asanyarray(images)
-    usable = array.dtype == np.uint8 and array.shape[3:] == (3,)
-    found = f"{array.dtype} {array.shape}"
-    require(usable, f"images must be uint8 (N, H, W, 3), not {found}; {CONVERT}")
+    if array.dtype != np.uint8 or array.shape[3:] != (3,):
+        raise wrong_array(array)
+    some = array[:: len(array) // 100 + 1]
+    flat, dark = np.ptp(some, axis=(1, 2)).max(1) <= 4, some.max((1, 2, 3)) < 24
+    require(np.mean(flat | dark) < 0.9, "the images are blank as 8-bit RGB on a white background")
     return array
 
 
+def wrong_array(array: np.ndarray) -> UserError:
+    """The error says what the array holds, and how to convert such a tensor."""
+    low, high, fix = array.min(), array.max(), "x"
+    if array.dtype != np.uint8:
+        scaled = "x * 127.5 + 127.5" if low < -0.1 else "x * 255" if high < 2 else "x"
+        fix = f"({scaled}).clamp(0, 255).round().byte()"
+    if array.shape[1:2] in [(1,), (3,)]:
+        fix += ".permute(0, 2, 3, 1)"
+    found = f"{array.dtype} {array.shape} from {low:.3g} to {high:.3g}"
+    advice = "" if fix == "x" else f"; for such a tensor x, use {fix}"
+    return UserError(f"expected one uint8 array (N, H, W, 3), but found {found}{advice}")
+
+
 def fingerprint(sources: list[Path], crop: int | None) -> str:
-    """It changes with the crop, and with any picture's name, size or time."""
+    """It changes with the crop, and with any image's name, size or time."""
     inside = sorted(path for source in sources for path in walk(source))
     files = filter(os.path.isfile, [*map(str, sources), *inside])
     state = [(file, os.path.getsize(file), os.path.getmtime(file)) for file in files]
@@ -1055,7 +1164,7 @@ def fingerprint(sources: list[Path], crop: int | None) -> str:
 
 
 def read_listing(cache: str | Path) -> dict[str, Any]:
-    """The `names` of the pictures in load_images(...).filename, and those that were `skipped`."""
+    """The `names` of the images in load_images(...).filename, and those that were `skipped`."""
     return json.loads(Path(cache).with_suffix(".json").read_text())
 
 
@@ -1067,84 +1176,99 @@ def find_sources(dataset: str, data_dir: Path) -> list[Path]:
         return [path]
     if dataset in ["digits", *IN_TORCHVISION]:
         return []
-    for place in (data_dir / name for name in [*PLACES.get(dataset, []), dataset]):
-        if place.is_file() or (place.is_dir() and any(walk(place))):
-            return [place.resolve()]
-    files = {Path(url).name: (url, md5) for preset, url, md5 in DOWNLOADS if preset == dataset}
-    require(files, f"{dataset} has no download; export its pictures to {data_dir / dataset}")
-    for name, (url, md5) in files.items():
-        if not (data_dir / name).exists():
+    urls = DOWNLOADS.get(dataset, {})
+    for folder in data_dir / dataset, data_dir:  # archives first, as a folder may be half unpacked
+        archives = {(folder / Path(url).name).resolve(): urls[url] for url in urls}
+        if urls and all(zipfile.is_zipfile(a) or check_integrity(a, archives[a]) for a in archives):
+            return list(archives)
+    for name in *PLACES.get(dataset, []), dataset:
+        if any(walk(data_dir / name)):
+            return [(data_dir / name).resolve()]
+    require(urls, f"{dataset} has no download; export its images to {data_dir / dataset}")
+    for url, archive in zip(urls, archives, strict=True):
+        if not archive.exists():
             say(f"Downloading {url} to {data_dir}")
-            torchvision.datasets.utils.download_url(url, data_dir, f"{name}.partial", md5)
-            os.replace(data_dir / f"{name}.partial", data_dir / name)
-    return [(data_dir / name).resolve() for name in files]
+            with explained(f"the download of {url} failed; you can copy it to {data_dir} by hand"):
+                download_url(url, data_dir, f"{archive.name}.partial", urls[url])
+            os.replace(f"{archive}.partial", archive)
+    return list(archives)
 
 
 def walk(path: str | Path, above: tuple[str, ...] = ()) -> Iterator[str]:
-    """The pictures at any depth, less hidden ones and a run's own. `above` stops circular links."""
+    """The images at any depth, less hidden ones and a run's own. `above` stops circular links."""
     if not os.path.isdir(path):
-        yield from filter(PICTURE.search, [os.fspath(path)])
+        yield from filter(IMAGE_FILE.search, [os.fspath(path)])
     elif os.path.realpath(path) not in above and not any(Path(path).glob("events.out.tfevents.*")):
         for name in os.listdir(path):
             if not HIDDEN.match(name):
                 yield from walk(os.path.join(path, name), (*above, os.path.realpath(path)))
 
 
-def list_pictures(dataset: str, sources: list[Path], data_dir: Path, scratch: str) -> dict:
-    """Each picture's name, with its path or its pixels. Archives are unpacked into `scratch`."""
+def list_images(dataset: str, sources: list[Path], data_dir: Path, scratch: str | Path) -> dict:
+    """Each image's name, with its path or its pixels. Archives are unpacked into `scratch`."""
     if dataset == "digits":
-        return {f"{i % 10}/{i}": draw_digit(i) for i in range(5000)}
+        return {f"{i % 10}/{i}": render_digit(i) for i in range(5000)}
     if dataset in IN_TORCHVISION:
         fetch = getattr(torchvision.datasets, IN_TORCHVISION[dataset])
-        return dict(enumerate(fetch(data_dir, download=True).data))
-    if sources[0].suffix.lower() in (".npy", ".npz"):
-        stored = np.load(sources[0], mmap_mode="r")
-        arrays = [stored] if isinstance(stored, np.ndarray) else list(stored.values())
-        stacks = [a for a in arrays if a.dtype == np.uint8 and a.ndim > 2 and min(a.shape[1:3]) > 4]
-        found = ", ".join(f"{a.dtype} {a.shape}" for a in arrays)
-        require(len(stacks) == 1, f"{dataset} holds {found}, not uint8 (N, H, W, C); {CONVERT}")
-        return dict(enumerate(stacks[0]))
-    for archive in filter(Path.is_file, sources):
-        if tarfile.is_tarfile(archive):
-            tarfile.open(archive).extractall(scratch, filter="data")
-        else:
-            zipfile.ZipFile(archive).extractall(scratch)
+        url = fetch.url if dataset == "cifar10" else fetch.mirrors[0]
+        place = data_dir if dataset == "cifar10" else f"{data_dir}/{fetch.__name__}/raw"
+        with explained(f"the download of {url} failed; you can copy it to {place} by hand"):
+            return dict(enumerate(fetch(data_dir, download=True).data))
+    for file in filter(Path.is_file, sources):
+        with explained(f"cannot read {file} as a zip, a tar, or a .npy or .npz of images"):
+            if file.suffix.lower() in (".npy", ".npz"):
+                return dict(enumerate(read_array(file)))
+            if tarfile.is_tarfile(file):
+                tarfile.open(file).extractall(scratch, filter="data")
+            else:
+                zipfile.ZipFile(file).extractall(scratch)
     folder = sources[0] if sources[0].is_dir() else scratch
     paths = {Path(path).relative_to(folder).as_posix(): Path(path) for path in walk(folder)}
     return dict(sorted(paths.items()))
 
 
-def write_cache(cache: Path, pictures: dict, size: Sequence[int], crop: int | None) -> None:
+def read_array(file: Path) -> np.ndarray:
+    """The one stack of images in a file, which may also hold labels."""
+    stored = np.load(file, mmap_mode="r")
+    arrays = [stored] if isinstance(stored, np.ndarray) else list(stored.values())
+    stacks = [a for a in arrays if a.dtype == np.uint8 and a.ndim > 2 and min(a.shape[1:3]) > 4]
+    require(len(stacks) < 2, "it holds several arrays of images")
+    if not stacks:
+        raise wrong_array(max(arrays, key=np.size))
+    return stacks[0]
+
+
+def write_cache(cache: Path, images: dict, size: Sequence[int], crop: int | None) -> None:
     """Decode on all cores and append to a file, so that memory does not grow with the dataset."""
     skipped = {}
 
     def decode(name: str) -> bytes:
         try:
-            return prepare(open_picture(pictures[name]), size, crop).tobytes()
+            return prepare(open_image(images[name]), size, crop).tobytes()
         except Image.UnidentifiedImageError:
-            skipped[name] = "not a picture that Pillow reads"
+            skipped[name] = "not an image that Pillow reads"
         except Exception as error:  # a damaged file can make a decoder raise nearly anything
-            disk_failed = getattr(error, "errno", None) and os.path.exists(pictures[name])
-            if disk_failed or isinstance(error, MemoryError):  # the picture is not to blame
+            disk_failed = getattr(error, "errno", None) and os.path.exists(images[name])
+            if disk_failed or isinstance(error, MemoryError):  # the image is not to blame
                 raise UserError(f"reading {name!r}: {error!r}") from error
             skipped[name] = str(error)
         return b""
 
-    with written_whole(cache) as file, ThreadPool() as pool:
-        results = pool.imap(decode, pictures, 16)
-        for _ in progress(list(pictures), "decoding"):
+    with atomic_write(cache) as file, ThreadPool() as pool:
+        results = pool.imap(decode, images, 16)
+        for _ in progress(images, "decoding"):
             file.write(next(results))
-        names = [name for name in pictures if name not in skipped]
-        require(names, f"the dataset has no picture that can be read: {str(skipped):.200}")
+        names = [name for name in images if name not in skipped]
+        require(names, f"the dataset has no image that can be read: {str(skipped):.200}")
         cache.with_suffix(".json").write_text(json.dumps(dict(names=names, skipped=skipped)))
 
 
-def open_picture(picture: Path | ArrayLike) -> Image.Image:
+def open_image(source: Path | ArrayLike) -> Image.Image:
     """Upright, in sRGB and, if the cats' file of landmarks lies beside it, cut to the face."""
-    if not isinstance(picture, Path):
-        return Image.fromarray(np.asarray(picture).squeeze())
+    if not isinstance(source, Path):
+        return Image.fromarray(np.asarray(source).squeeze())
     PngImagePlugin.MAX_TEXT_CHUNK = 2**26  # by default, Pillow refuses a PNG with 1 MB of metadata
-    image: Any = Image.open(io.BytesIO(picture.read_bytes()))
+    image: Any = Image.open(io.BytesIO(source.read_bytes()))
     image.load()
     with suppress(Exception):  # damaged metadata is no reason to lose the pixels
         ImageOps.exif_transpose(image, in_place=True)
@@ -1155,16 +1279,16 @@ def open_picture(picture: Path | ArrayLike) -> Image.Image:
         if image.has_transparency_data:
             converted.putalpha(image.convert("RGBA").getchannel("A"))
         image = converted
-    if not os.path.exists(f"{picture}.cat"):
+    if not os.path.exists(f"{source}.cat"):
         return image
-    points = np.loadtxt(f"{picture}.cat")[1:].reshape(9, 2)
+    points = np.loadtxt(f"{source}.cat")[1:].reshape(9, 2)
     side = min(1.3 * np.ptp(points, axis=0).max(), *image.size)
     left, top = np.clip((points.min(0) + points.max(0) - side) / 2, 0, np.array(image.size) - side)
     return image.crop((left, top, left + side, top + side))
 
 
 def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.Image:
-    """Any picture -> RGB on white, cropped at the centre and resized."""
+    """Any image -> RGB on white, cropped at the centre and resized."""
     if image.mode.startswith(("I", "F")):  # 16-bit grey, which convert() would clip to white
         values = np.asarray(image)
         require(image.mode != "F" and np.all(values >> 16 == 0), "float, signed or 32-bit pixels")
@@ -1178,7 +1302,7 @@ def prepare(image: Image.Image, size: Sequence[int], crop: int | None) -> Image.
     return centre.resize((size[1], size[0]), Image.Resampling.BICUBIC)
 
 
-def draw_digit(index: int) -> Image.Image:
+def render_digit(index: int) -> Image.Image:
     """The offline dataset: a digit with a random stroke, tilt and shift."""
     stroke, tilt, x, y = np.random.default_rng(index).uniform((0, -15, -4, -4), (2, 15, 4, 4))
     image, font = Image.new("L", (64, 64)), ImageFont.load_default(56)
@@ -1199,10 +1323,21 @@ def require(condition: object, message: str) -> None:
 
 
 @contextmanager
-def short_errors() -> Iterator[None]:
+def explained(problem: str) -> Iterator[None]:
+    """Turn whatever a library raises into one line that starts with the problem."""
     try:
         yield
-    except (UserError, OSError, zipfile.BadZipFile, tarfile.TarError) as error:
+    except Exception as error:
+        raise UserError(f"{problem}: {' '.join(str(error).split()):.300}") from error
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    if hasattr(sys.stdout, "reconfigure"):  # or a name that it cannot encode hides its line
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.tracebacklimit = 0
@@ -1219,7 +1354,7 @@ def warn(text: str) -> None:
     say("warning:", text, file=sys.stderr)
 
 
-def progress(items: Sequence, label: str) -> Iterator:
+def progress(items: Collection, label: str) -> Iterator:
     """The items, while a line shows how long the rest will take. On a terminal it is rewritten."""
     pause, end = (0.2, "\r") if sys.stderr.isatty() else (30, "\n")
     began = shown = time.monotonic()
@@ -1232,22 +1367,23 @@ def progress(items: Sequence, label: str) -> Iterator:
 
 
 @contextmanager
-def written_whole(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Write under another name, then rename: whatever happens, `path` is never half a file."""
-    partial = Path(f"{path}.partial")
+    unfinished = Path(f"{path}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with open(partial, "wb") as file:
+        unfinished.unlink(missing_ok=True)  # it could be a link to another file
+        with open(unfinished, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         for _ in range(100):  # Windows refuses while anyone reads the old file
             with suppress(PermissionError):
-                return os.replace(partial, path)
+                return os.replace(unfinished, path)
             time.sleep(0.1)
-        os.replace(partial, path)
+        os.replace(unfinished, path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def set_aside(folder: Path, name: str) -> Path:
@@ -1265,7 +1401,7 @@ def checksum(content: bytes | memoryview) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def sheet(pixels: ArrayLike) -> Image.Image:
+def image_grid(pixels: ArrayLike) -> Image.Image:
     """Lay out uint8 (rows, columns, H, W, 3), enlarged to at least 64 px each."""
     zoom = math.ceil(64 / np.shape(pixels)[3])
     tiles = np.repeat(pixels, zoom, axis=2).repeat(zoom, axis=3)
@@ -1276,16 +1412,15 @@ def sheet(pixels: ArrayLike) -> Image.Image:
 def load_checkpoint(run_dir: str | Path) -> tuple[Path, dict[str, Any]]:
     """The file of a run's checkpoint, and what it holds."""
     path = expanded(run_dir)
-    path = path if path.is_file() else path / "checkpoint.pt"
-    hint = "an old weights.pt needs extras/convert_weights.py"
+    if not path.is_file():
+        path /= "checkpoint.pt"
+    hint = "score a DCGAN by its samples.npy; an old weights.pt needs extras/convert_weights.py"
     require(path.is_file(), f"{run_dir} is not a run: it has no checkpoint.pt ({hint})")
-    content = path.read_bytes()
-    try:
-        require(zipfile.ZipFile(io.BytesIO(content)).testzip() is None, "torch checks no CRC")
-        checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
-        checkpoint.setdefault("script", f"{checkpoint['variant']}.py")
-    except Exception as error:
-        raise UserError(f"{path} is damaged or no checkpoint ({hint})") from error
+    with explained(f"{path} is damaged"):
+        require(zipfile.ZipFile(path).testzip() is None, "a checksum is wrong")  # torch checks none
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    require("variant" in checkpoint, f"{path} is no checkpoint of a trainer ({hint})")
+    checkpoint.setdefault("script", f"{checkpoint['variant']}.py")
     return path, checkpoint
 
 

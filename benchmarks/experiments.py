@@ -39,7 +39,7 @@ def with_spread(flags: str) -> str:
 SMALL_SETS = ("cats", "flowers", "few_faces")
 SAMPLES = dict(faces=1000, celeba=1000, photos=1000, digits=2000) | dict.fromkeys(SMALL_SETS, 500)
 COUNTED = 4000  # where there are strays, the detectors see this many samples
-AIDED, DCGAN, SLOW = "extras/glis_aided", "extras/dcgan_lis", "benchmarks/baselines/slow_module"
+AIDED, DCGAN = "extras/glis_aided", "extras/dcgan_lis"
 MAPPING, SKIPPING = "benchmarks/baselines/mapping", "benchmarks/baselines/skipping"
 QUICK = "--quick --no-spread --image-size 32"  # width 32, 128 noise components, batch 16
 SEEDS = (1, 2, 3)
@@ -123,8 +123,6 @@ for s in 7, 8, 9:
     EXPERIMENTS[f"new_dcgan_seed{s}"] = dcgan(flags, DCGAN_STEPS, dials=LONGER_NOISE)
     flags = f"--crop 160 --seed {s}"
     EXPERIMENTS[f"new_dcgan_lis_seed{s}"] = dcgan(flags, DCGAN_LIS_STEPS, dials=PUSH)
-slow = on_faces("lis1", 7, script=SLOW, baseline=FIRST, dials=dial("push", 3))
-EXPERIMENTS["new_slow_seed7"] = slow
 
 # The example's defaults, where they might fail.
 ELSEWHERE = {  # the dataset, the flags, and the share of the steps

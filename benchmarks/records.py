@@ -21,7 +21,7 @@ def write_record(name: str, record: dict[str, Any] | None) -> None:
         study = json.loads(path.read_text()) if path.exists() else {}
         study[name] = record
         lines = [f'"{key}": {json.dumps(study[key])}' for key in sorted(study) if study[key]]
-        with glis.written_whole(path) as file:
+        with glis.atomic_write(path) as file:
             file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 

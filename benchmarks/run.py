@@ -7,7 +7,6 @@
 experiments.py lists the runs, and README.md says where their images come from.
 """
 
-import copy
 import shutil
 import subprocess
 import sys
@@ -24,7 +23,7 @@ import eval_inception
 import glis
 from benchmarks.baselines import toy
 from benchmarks.experiments import COUNTED, DCGAN, EXPERIMENTS, SAMPLES
-from benchmarks.measures import digits, faces, looks, moves, strays, variety
+from benchmarks.measures import digits, faces, looks, moves, strays
 from benchmarks.measures.samples import draw, open_experiment
 from benchmarks.records import DIALS, LAST, read_records, write_record
 from benchmarks.report import paper_figures, pictures
@@ -76,7 +75,7 @@ def train(name: str, args: Args) -> None:
         return
     if experiment.parent:
         train(experiment.parent, args)
-    if experiment.script == DCGAN:  # it cannot continue
+    if experiment.script == DCGAN:  # it cannot resume
         shutil.rmtree(folder, ignore_errors=True)
     module = experiment.script.replace("/", ".")
     if subprocess.run([sys.executable, "-m", module, *flags_of(name, args)]).returncode:
@@ -108,9 +107,9 @@ def rows_of(name: str) -> list[dict[str, Any]]:
 
 
 @cache
-def load_scorer(data_dir: str) -> eval_inception.Scorer:
+def load_network(data_dir: str) -> eval_inception.Network:
     features: Any = dict(features="facebook/dinov2-small", feature_size=112)
-    return eval_inception.Scorer(eval_inception.Options(data_dir=data_dir, **features))
+    return eval_inception.Network(eval_inception.Options(data_dir=data_dir, **features))
 
 
 def baseline_distances(name: str, args: Args) -> np.ndarray:
@@ -124,6 +123,12 @@ def broken_ones(dataset: str, pixels: np.ndarray) -> np.ndarray:
     return (digits.read(pixels) == 10).numpy() if dataset == "digits" else faces.is_broken(pixels)
 
 
+def variety(samples: np.ndarray, real: np.ndarray) -> float:
+    """The scorer's, but at the images' full size."""
+    some = real[eval_inception.pick(len(real), 200)], samples[:200]
+    return eval_inception.variety(*(torch.from_numpy(pixels) / 255 - 0.5 for pixels in some))
+
+
 @torch.no_grad()
 def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
     """As eval_inception.py scores, but only what a table shows, and with more measures."""
@@ -134,10 +139,12 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
     baseline = None
     if experiment.baseline and experiment.baseline != name:
         baseline = baseline_distances(experiment.baseline, args)
-    scorer = None
+    reference = None
     if experiment.dataset != "digits" or experiment.baseline:
-        scorer = copy.copy(load_scorer(args.data_dir))
-        scorer.compare_with(real, count)
+        network = load_network(args.data_dir)
+        reference = eval_inception.Reference(real, count, network)
+        statistics = eval_inception.fit_gaussian(reference.features)
+        frechet = eval_inception.frechet_distance_to(*statistics)
 
     for row in rows:
         if experiment.script == "real":
@@ -146,11 +153,12 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
             kept = "" if row["step"] == experiment.steps else f"/checkpoints/{row['step']:07d}"
             sampler = open_experiment(name + kept, args.runs)
             pixels = draw(sampler, drawn, row["stage"], **{k: row[k] for k in DIALS if k in row})
-        row |= {"n_images": count, "variety": variety.measure(pixels, real)}
+        row |= {"n_images": count, "variety": variety(pixels, real)}
         if has_detector:
             row |= (digits if experiment.dataset == "digits" else faces).count(pixels)
-        if scorer:
-            row |= scorer.metrics(scorer.features(name, pixels, np.arange(count)))
+        if reference:
+            features = network.features(name, pixels, np.arange(count))
+            row |= eval_inception.feature_metrics(features, network, frechet, reference)
             distances = row.pop("distances")
         if experiment.baseline:
             if baseline is None:  # its own first row sets the limit

@@ -1,17 +1,19 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3"]
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3",
+#                 "filelock>=3.13.1"]
 # ///
 """Turn the weights.pt of an earlier release's minimal scripts into a run.
 
     python extras/convert_weights.py runs/OLD --out runs/NEW
 
-The run draws the same image from the same noise. It has no D and no optimisers, because weights.pt
-has none, so train on from it with --init-from.
+The run generates the same image from the same noise. It has no D and no optimisers, because
+weights.pt has none, so train from it with --init-from.
 """
 
 import importlib
+import io
 import json
 import math
 import sys
@@ -28,7 +30,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent))  # the trainers are
 import glis
 from glis import UserError, require
 
-# What the minimal scripts had by default. Without settings.json, the pictures are unknown.
+# What the minimal scripts had by default. Without settings.json, the images are unknown.
 UNKNOWN = "from-python"
 DEFAULTS = dict(dataset=UNKNOWN, steps=2000, r_steps=1500, lr=1e-3, crop=0, flip=True)
 
@@ -39,7 +41,7 @@ class Args:
 
     old_run: tyro.conf.Positional[Path]  # its folder, or its weights.pt
     out: Path  # the folder of the new run
-    n_iterations: int = 3  # R-iterative's trips, if there is no settings.json to tell
+    n_iterations: int = 3  # R-iterative's iterations, if there is no settings.json to tell
 
 
 def read_sizes(G: dict[str, Tensor]) -> dict[str, Any]:
@@ -68,8 +70,8 @@ def convert(weights: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]
     if R:
         variant = "r_iterative" if "1.slope" in R else "r_separate"  # that has a dropout as layer 1
         settings["width"] += settings["width"] % 2  # R has half of it, and was rounded otherwise
-        has_learnt = list(R.values())[-1].any()  # the last bias is zero until the first update
-        if variant == "r_separate" and has_learnt:
+        has_learned = list(R.values())[-1].any()  # the last bias is zero until the first update
+        if variant == "r_separate" and has_learned:
             step += settings["r_steps"]
     if settings["dataset"] == "digits":
         settings["flip"] = False
@@ -79,7 +81,9 @@ def convert(weights: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]
     script = importlib.import_module(variant)
     known = {name: value for name, value in settings.items() if hasattr(script.Args, name)}
     args = script.Args(**known)
-    checkpoint = dict(format=glis.FORMAT, variant=variant, step=step, args=glis.stored(vars(args)))
+    checkpoint = dict(
+        format=glis.FORMAT, variant=variant, step=step, args=glis.serialize_args(vars(args))
+    )
     sizes = args.image_size, args.z_dim, args.width
     checkpoint["generator"] = fitted(G, script.Generator(*sizes, args.n_lis))
     checkpoint["generator_ema"] = checkpoint["generator"]
@@ -104,8 +108,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         except Exception as error:
             problem = f"{path}, or its settings.json, is damaged or not of a minimal script"
             raise UserError(problem) from error
-        with glis.written_whole(out / "checkpoint.pt") as file:
-            torch.save(checkpoint, file)
+        with glis.atomic_write(out / "checkpoint.pt") as file:
+            torch.save(checkpoint, content := io.BytesIO())  # torch would hide a full disk's error
+            file.write(content.getbuffer())
         glis.say(f"Wrote {out}, a run of {checkpoint['variant']}.py")
 
 

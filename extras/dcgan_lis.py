@@ -6,7 +6,10 @@
 This is an example to copy from. It needs glis.py, beside it or one folder up.
 """
 
+import copy
+import json
 import math
+import shlex
 import sys
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,19 +21,20 @@ import torch
 import torch.nn.functional as F
 import tyro
 from torch import Tensor, nn
-from torch.optim.swa_utils import AveragedModel, update_bn
+from torch.optim.swa_utils import update_bn
 from torchvision.utils import save_image
 
-sys.path.append(str(Path(__file__).resolve().parent.parent))
-from glis import LIS, load_images  # noqa: E402
+if "__file__" in globals():  # a notebook has none, and finds a glis.py in its own folder
+    sys.path.append(str(Path(__file__).resolve().parent.parent))
+from glis import LIS, as_images, load_images, require, short_errors
 
 
 @dataclass
 class Args:
-    """Train a DCGAN, and write a sheet of samples, an array of them and the weights."""
+    """Train a DCGAN, and write its samples, its weights and its settings."""
 
-    dataset: str  # a folder of pictures
-    out: Path  # a folder that does not exist yet
+    dataset: str  # a folder of images
+    out: Path  # a new or empty folder
     lis: bool = True  # --no-lis trains the same DCGAN without the module
     lis_rate: float = 0.3  # the module's learning rate, as a share of G's
     push: float = 2.0  # in sampling, the noise moves this many times as far as in training
@@ -38,7 +42,7 @@ class Args:
     image_size: Literal[16, 32, 64, 128] = 32  # height and width
     crop: int | None = None  # side of the centre crop; None is the largest that fits
     flip: bool = True  # mirror real images at random
-    z_dim: int = 128  # components of a noise vector
+    z_dim: int = 128  # dimensions of a noise vector
     width: int = 32  # filters in D's first layer and before G's last
 
     steps: int = 5600  # updates of D and of G
@@ -87,7 +91,7 @@ def real_batch(images: np.ndarray, args: Args) -> Tensor:
 
 
 def train(images: np.ndarray, args: Args) -> nn.Sequential:
-    """Returns the module and G, with their weights averaged over the last steps."""
+    """Returns the module and G, with an exponential moving average (EMA) of their weights."""
     torch.manual_seed(args.seed)
     lis, G, D = build(args)
     for net in lis, G, D:
@@ -96,7 +100,7 @@ def train(images: np.ndarray, args: Args) -> nn.Sequential:
     opt_g = torch.optim.Adam(G.parameters(), args.lr, betas=(0.5, 0.999), fused=True)
     opt_g.add_param_group({"params": lis.parameters(), "lr": args.lis_rate * args.lr})  # LIS
     model = nn.Sequential(lis, G)
-    average = AveragedModel(model, avg_fn=lambda old, new, n: old.lerp(new, 9 / (n + 9)))
+    ema = copy.deepcopy(model).requires_grad_(False)
 
     for step in range(1, args.steps + 1):
         z = torch.randn(args.batch_size, args.z_dim, device=args.device)
@@ -115,13 +119,14 @@ def train(images: np.ndarray, args: Args) -> nn.Sequential:
         g_loss.backward(inputs=list(model.parameters()))  # D needs no gradient here
         opt_g.step()
 
-        average.update_parameters(model)
-        if step % 200 == 0:
+        for average, weight in zip(ema.parameters(), model.parameters(), strict=True):
+            average.lerp_(weight.detach(), 9 / (step + 8))
+        if step % 200 == 0 or step == args.steps:
+            require(g_loss.isfinite(), f"NaN or inf by step {step}; try a lower --lr")
             print(f"step {step}/{args.steps}  d {d_loss:.2f}  g {g_loss:.2f}", flush=True)
 
-    # The averaged weights need batch statistics of their own.
-    update_bn(torch.randn(5, 100, args.z_dim, device=args.device), average)
-    return nn.Sequential(*average.module.children()).eval()
+    update_bn(torch.randn(5, 100, args.z_dim, device=args.device), ema)  # its own batch statistics
+    return ema.eval()
 
 
 @torch.no_grad()
@@ -132,17 +137,33 @@ def sample(model: nn.Sequential, z: Tensor, push: float) -> Tensor:
     return (G(z) + 1) / 2
 
 
-def main(args: Args) -> None:
-    images = load_images(args.dataset, (args.image_size,) * 2, args.crop, args.data_dir)
-    args.out.mkdir(parents=True)
-    model = train(images, args)
-    torch.save(model.state_dict(), args.out / "generator.pt")
+def load(out: Path) -> nn.Sequential:
+    """The model of an earlier run, for `sample(load(out), torch.randn(64, z_dim), push=2)`."""
+    lis, G, _ = build(Args(**json.loads((out / "settings.json").read_text()), dataset="", out=out))
+    model = nn.Sequential(lis, G)
+    model.load_state_dict(torch.load(out / "generator.pt", map_location="cpu"))
+    return model.eval()
 
+
+@short_errors()  # a mistake gets one line, and no traceback
+def main(args: Args) -> None:
+    images = as_images(load_images(args.dataset, (args.image_size,), args.crop, args.data_dir))
+    args.out.mkdir(parents=True, exist_ok=True)
+    require(not any(args.out.iterdir()), f"{args.out} is not empty; name another --out")
+    model = train(images, args)
     noise = torch.randn(args.n_samples, args.z_dim, device=args.device)
     samples = torch.cat([sample(model, z, args.push).cpu() for z in noise.split(100)])
+    require(samples.isfinite().all(), "the samples hold NaN; try a lower --lr")
+
+    settings = {k: v for k, v in vars(args).items() if k not in ("dataset", "out", "data_dir")}
+    (args.out / "settings.json").write_text(json.dumps(settings))  # paths could hold your name
+    torch.save(model.state_dict(), args.out / "generator.pt")
     save_image(samples[:64], args.out / "samples.png")
     np.save(args.out / "samples.npy", (samples * 255).round().byte().permute(0, 2, 3, 1))
-    print(f"See {args.out / 'samples.png'}, and score {args.out / 'samples.npy'}")
+    paths = [str(args.out / "samples.npy"), "--real", args.dataset, "--data-dir", args.data_dir]
+    flags = f"--crop {args.crop or 0} --features facebook/dinov2-small --feature-size 112"
+    print(f"See {args.out / 'samples.png'}. To score the samples, run:")
+    print(f"python eval_inception.py {shlex.join(paths)} {flags} --n-samples {args.n_samples}")
 
 
 if __name__ == "__main__":

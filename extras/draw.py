@@ -1,37 +1,38 @@
 # /// script
 # requires-python = ">=3.11.4"
 # dependencies = ["torch>=2.9.1", "torch>=2.14; sys_platform == 'darwin'", "torchvision>=0.24.1",
-#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3"]
+#                 "tyro>=1.0", "tensorboard>=2.21", "numpy>=2.0", "pillow>=11.3",
+#                 "filelock>=3.13.1"]
 # ///
-"""Put trained runs to use: number their pictures, pick some, vary one, walk, or compare.
+"""Put trained runs to use: number their images, pick some, vary one, walk, or compare.
 
-    python extras/draw.py sheet runs/NAME --out sheet.png                  # numbered pictures
+    python extras/draw.py sheet runs/NAME --out sheet.png                  # numbered images
     python extras/draw.py pick runs/NAME 3,17,40-49 --out folder           # one clean file each
     python extras/draw.py vary runs/NAME 17 --strength 0.3 --out vary.png  # relatives of one
     python extras/draw.py walk runs/NAME 3 17 42 --out walk.gif            # a loop through them
     python extras/draw.py compare runs/A runs/B --out compare.png          # a row for each run
     python extras/draw.py noise runs/NAME                                  # histograms, projector
 
-Picture N is the picture N of the trainer's --sample. The script that trained a run draws it.
+Image N is the image N of the trainer's --sample. This file holds no network: a trainer beside it,
+or the one that --script names, generates the images.
 """
 
 import getpass
 import glob
-import importlib.util
-import io
 import math
 import os
 import re
+import runpy
+import shlex
 import sys
-import tarfile
+import sysconfig
 import time
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from types import ModuleType
 from typing import Any, BinaryIO
 from unittest.mock import patch
 
@@ -44,47 +45,44 @@ from torch import Tensor
 from tyro.conf import Positional
 
 STILLS = (".png", ".jpg", ".jpeg", ".webp")
-MAX_COUNT = 100_000  # pictures in one command
+MAX_COUNT = 100_000  # images in one command
 MAX_PIXELS = 400_000_000  # in a sheet, GIF or WebP, which is built in memory
 
 
 @dataclass(kw_only=True)
 class Opening:
-    seed: int | None = None  # another seed gives other pictures; None is the run's own
+    seed: int | None = None  # another seed gives other images; None is the run's own
     push: float = 1.0  # multiplies each stage's move: z + push * (z' - z)
-    script: str | None = None  # the trainer that opens the run; None is the one that it names
+    script: str | None = None  # the trainer that opens the run; None is one beside this file
+    trust_run_code: bool = False  # execute the script that the run has saved; read it first
     device: str = "auto"  # cpu, cuda, cuda:1, mps, ...
 
 
 @dataclass(kw_only=True)
 class Options(Opening):
     out: Path  # the file to write; pick, vary and walk also take a folder
-    stage: int | None = None  # 0 draws from the unmoved noise; None is the last stage
+    stage: int | None = None  # 0 generates from the unmoved noise; None is the last stage
     scale: int = 1  # enlarge this many times, which adds no detail
-    grey: bool = False  # write one channel, for a model of grey pictures
+    grey: bool = False  # write one channel, for a model of grey images
     force: bool = False  # replace files that exist
 
 
 class Run:
-    """A trained run, opened by the script that trained it."""
+    """A trained run, opened by a trainer."""
 
     def __init__(self, path: str, options: Opening) -> None:
         require(abs(options.push) <= 100, f"--push must be from -100 to 100, not {options.push}")
         require((options.seed or 0) >= 0, f"--seed must be 0 or more, not {options.seed}")
-        self.trainer = import_trainer(path, options.script)
-        try:
-            device = self.trainer.pick_device(options.device)
-            self.sampler = self.trainer.load_sampler(path, device, options.push)
-        except self.trainer.UserError as error:
-            raise UserError(error) from error
-        saved = self.trainer.read_checkpoint(path)
-        self.settings = saved["args"] | {"script": saved["script"], "step": saved["step"]}
+        self.path, saved = load_checkpoint(path)
+        self.trainer, self.sampler = open_run(self.path, saved, options)
+        self.settings = vars(self.sampler.args) | saved["args"]
+        self.settings.update(script=saved["script"], code=saved.get("code"), step=saved["step"])
         self.seed = saved["args"]["seed"] if options.seed is None else options.seed
         self.sampler.args.seed = self.seed
 
 
-class Painter(Run):
-    """A run that draws one stage, at one scale."""
+class StageSampler(Run):
+    """A run that generates one stage, at one scale."""
 
     def __init__(self, path: str, options: Options) -> None:
         require(1 <= options.scale <= 16, f"--scale must be from 1 to 16, not {options.scale}")
@@ -92,40 +90,40 @@ class Painter(Run):
         last = len(self.sampler.move(self.sampler.noise([0]))) - 1
         self.options, self.stage = options, last if options.stage is None else options.stage
         require(0 <= self.stage <= last, f"this run has the stages 0 to {last}")
-        say(f"Drawing stage {self.stage} at step {self.settings['step']}")
+        say(f"Generating stage {self.stage} at step {self.settings['step']}")
 
     def require_room(self, count: int) -> None:
         pixels = count * math.prod(self.settings["image_size"]) * self.options.scale**2
         remedy = "ask for fewer or a lower --scale; a walk can also go to a folder or an .mp4"
         require(pixels <= MAX_PIXELS, f"{pixels:,} pixels are too many for one file; {remedy}")
 
-    def draw(self, z: Tensor, stage: int | None = None) -> Iterator[Image.Image]:
-        for batch in progress(z.split(32), "drawing"):
+    def generate(self, z: Tensor, stage: int | None = None) -> Iterator[Image.Image]:
+        for batch in progress(z.split(32), "generating"):
             filled = torch.cat([batch, z.new_zeros(32 - len(batch), z.shape[1])])  # as in --sample
-            images = self.sampler.pixels(filled, self.stage if stage is None else stage)
-            for pixels in images[: len(batch)]:
-                picture = Image.fromarray(pixels).convert("L" if self.options.grey else "RGB")
-                yield picture.resize([side * self.options.scale for side in picture.size])
+            arrays = self.sampler.pixels(filled, self.stage if stage is None else stage)
+            for pixels in arrays[: len(batch)]:
+                image = Image.fromarray(pixels).convert("L" if self.options.grey else "RGB")
+                yield image.resize([side * self.options.scale for side in image.size])
 
 
 @dataclass(kw_only=True)
 class Sheet(Options):
-    """Show pictures with their numbers."""
+    """Show images with their numbers."""
 
     run: Positional[str]  # a run of any variant, or a checkpoint
-    first: int = 0  # the number of the first picture
-    count: int = 64  # how many pictures
+    first: int = 0  # the number of the first image
+    count: int = 64  # how many images
 
     def make(self) -> None:
         check_file(self.out, STILLS, self.force)
-        numbers, run = number_range(self.first, self.count), Painter(self.run, self)
+        numbers, run = number_range(self.first, self.count), StageSampler(self.run, self)
         run.require_room(self.count)
-        write(self.out, grid(run.draw(run.sampler.noise(numbers)), [str(n) for n in numbers]))
+        write(self.out, grid(run.generate(run.sampler.noise(numbers)), [str(n) for n in numbers]))
 
 
 @dataclass(kw_only=True)
 class Pick(Options):
-    """Write each picture to a file of its own."""
+    """Write each image to a file of its own."""
 
     run: Positional[str]  # a run of any variant, or a checkpoint
     numbers: Positional[tuple[str, ...]]  # as `sheet` shows them: 3 17, or 3,17, or 0-9
@@ -133,42 +131,42 @@ class Pick(Options):
     def make(self) -> None:
         numbers = list(dict.fromkeys(read_numbers(self.numbers)))
         paths = files_to_write(self, [f"{n:06d}.png" for n in numbers], STILLS)
-        require(len(numbers) == len(paths), f"{self.out} holds only one picture; name a folder")
-        run = Painter(self.run, self)
-        for path, picture in zip(paths, run.draw(run.sampler.noise(numbers)), strict=True):
-            write(path, picture)
+        require(len(numbers) == len(paths), f"{self.out} holds only one image; name a folder")
+        run = StageSampler(self.run, self)
+        for path, image in zip(paths, run.generate(run.sampler.noise(numbers)), strict=True):
+            write(path, image)
 
 
 @dataclass(kw_only=True)
 class Vary(Options):
-    """Show a picture and its relatives on a sheet, or write them to a folder."""
+    """Show an image and its relatives on a sheet, or write them to a folder."""
 
     run: Positional[str]  # a run of any variant, or a checkpoint
-    number: Positional[int]  # the picture, as `sheet` numbers it
-    strength: float = 0.3  # 0 repeats the picture, and 1 gives strangers
+    number: Positional[int]  # the image, as `sheet` numbers it
+    strength: float = 0.3  # 0 repeats the image, and 1 gives strangers
     count: int = 15  # how many relatives
 
     def make(self) -> None:
         require(0 <= self.strength <= 1, f"--strength must be from 0 to 1, not {self.strength}")
         relatives = range(1 + len(number_range(self.number, self.count)))
         paths = files_to_write(self, [f"{self.number:06d}_{k}.png" for k in relatives], STILLS)
-        run = Painter(self.run, self)
+        run = StageSampler(self.run, self)
         z = run.sampler.noise([self.number]).float()
         rng = np.random.default_rng([run.seed, 2, self.number])
-        fresh = torch.from_numpy(run.trainer.noise_prior(rng, self.count, z.shape[1])).float()
+        fresh = torch.from_numpy(run.trainer["noise_prior"](rng, self.count, z.shape[1])).float()
         mixed = math.sqrt(1 - self.strength**2) * z + self.strength * fresh  # the variance stays 1
-        pictures: Iterable[Image.Image] = run.draw(torch.cat([z, mixed]))
+        images: Iterable[Image.Image] = run.generate(torch.cat([z, mixed]))
         if paths == [self.out]:
             run.require_room(1 + self.count)
-            pictures = [grid(pictures, [f"{self.number}_{k}" for k in relatives])]
-        for path, picture in zip(paths, pictures, strict=True):
-            write(path, picture)
+            images = [grid(images, [f"{self.number}_{k}" for k in relatives])]
+        for path, image in zip(paths, images, strict=True):
+            write(path, image)
         remove_surplus(self, f"{self.number:06d}_{{}}.png", len(relatives))
 
 
 @dataclass(kw_only=True)
 class Walk(Options):
-    """Animate a loop through some pictures, as a .gif, a .webp, an .mp4 or a folder of frames."""
+    """Animate a loop through some images, as a .gif, a .webp, an .mp4 or a folder of frames."""
 
     run: Positional[str]  # a run of any variant, or a checkpoint
     numbers: Positional[tuple[str, ...]]  # two or more, as `sheet` shows them: 3 17, 3,17 or 0-9
@@ -179,32 +177,32 @@ class Walk(Options):
     def make(self) -> None:
         numbers = read_numbers(self.numbers)
         stops = len(numbers)
-        require(len(set(numbers)) >= 2, "a walk needs the numbers of two or more pictures")
+        require(len(set(numbers)) >= 2, "a walk needs the numbers of two or more images")
         require(stops <= self.frames <= MAX_COUNT, f"--frames must be from {stops} to {MAX_COUNT}")
         suffix = self.out.suffix.lower()
         fastest = 50 if suffix == ".gif" else 120  # browsers play a faster GIF slowly
         require(1 <= self.fps <= fastest, f"--fps must be from 1 to {fastest} for {self.out}")
         names = [f"{frame:06d}.png" for frame in range(self.frames)]
         paths = files_to_write(self, names, (".gif", ".webp", ".mp4"))
-        run = Painter(self.run, self)
+        run = StageSampler(self.run, self)
         z = run.sampler.noise(numbers)
         points = []
         for leg in range(stops):
             start, end = z[leg], z[(leg + 1) % stops]  # the last leg leads back to the first
             count = (self.frames + leg) // stops  # these add up to --frames
             points += [between(start, end, frame / count) for frame in range(count)]
-        pictures = run.draw(torch.stack(points))
+        images = run.generate(torch.stack(points))
         if self.compare:
-            pictures = map(side_by_side, run.draw(torch.stack(points), stage=0), pictures)
+            images = map(side_by_side, run.generate(torch.stack(points), stage=0), images)
         if paths != [self.out]:
-            for path, picture in zip(paths, pictures, strict=True):
-                write(path, picture)
+            for path, image in zip(paths, images, strict=True):
+                write(path, image)
             remove_surplus(self, "{:06d}.png", self.frames)
         elif suffix == ".mp4":
-            write_film(self.out, pictures, self.fps)
+            write_film(self.out, images, self.fps)
         else:
             run.require_room(self.frames * (2 if self.compare else 1))
-            first, *others = pictures
+            first, *others = images
             # A GIF counts whole hundredths of a second, and a WebP thousandths. So round the time
             # at which each frame starts, and the errors do not add up.
             starts = 1000 * np.arange(self.frames + 1) / self.fps
@@ -214,20 +212,20 @@ class Walk(Options):
 
 @dataclass(kw_only=True)
 class Compare(Options):
-    """Draw a row for each run from the same noise, labelled with the settings that differ."""
+    """Show a row for each run from the same noise, labelled with the settings that differ."""
 
     runs: Positional[tuple[str, ...]]  # runs of any variant, or checkpoints
-    first: int = 0  # the number of the first picture
-    count: int = 12  # pictures in a row
+    first: int = 0  # the number of the first image
+    count: int = 12  # images in a row
 
     def make(self) -> None:
         check_file(self.out, STILLS, self.force)
         numbers = number_range(self.first, self.count)
-        paths = [path for typed in self.runs for path in sorted(glob.glob(typed)) or [typed]]
+        paths = [path for typed in self.runs for path in find(typed)]
         require(paths, "name the runs to compare")
         runs = []
         for path in paths:
-            runs.append(Painter(path, self))
+            runs.append(StageSampler(path, self))
             self.seed = runs[0].seed  # so that all have the same noise
             runs[-1].require_room(len(paths) * self.count)
         one_size = len({run.settings["image_size"] for run in runs}) == 1
@@ -235,8 +233,10 @@ class Compare(Options):
         labels = [describe(settings) for settings in differing([run.settings for run in runs])]
         if not all(labels) or len(set(labels)) < len(labels):
             labels = [Path(path).name for path in paths]
-        rows = [[p.convert("RGB") for p in run.draw(run.sampler.noise(numbers))] for run in runs]
-        write(self.out, labelled_sheet(np.array(rows), labels).convert("L" if self.grey else "RGB"))
+        rows = [
+            [p.convert("RGB") for p in run.generate(run.sampler.noise(numbers))] for run in runs
+        ]
+        write(self.out, labelled_grid(np.array(rows), labels).convert("L" if self.grey else "RGB"))
 
 
 @dataclass(kw_only=True)
@@ -248,11 +248,11 @@ class Noise(Opening):
 
     def make(self) -> None:
         run = Run(self.run, self)
-        self.out = self.out or load_checkpoint(self.run)[0].with_name("noise")
+        self.out = self.out or run.path.with_name("noise")
         batches = run.sampler.noise(range(1024)).split(64)
         stages = torch.cat([torch.stack(run.sampler.move(z)).cpu() for z in batches], dim=1)
         with patch("socket.gethostname", return_value="host"):  # or the file's name has yours
-            writer = run.trainer.SummaryWriter(self.out)
+            writer = run.trainer["SummaryWriter"](self.out)
         with writer:
             step = run.settings["step"]
             for m, vectors in enumerate(stages):
@@ -261,14 +261,21 @@ class Noise(Opening):
                     writer.add_histogram(f"component_{k}/stage_{m}", component, step)
 
 
+def find(typed: str) -> list[str]:
+    """Windows' shells leave a * to the program. A path that exists is no pattern."""
+    if expanded(typed).exists():
+        return [typed]
+    return sorted(glob.glob(os.path.expanduser(typed))) or [typed]
+
+
 def describe(settings: dict[str, Any]) -> str:
-    """Of a path, the picture shows only the last part."""
+    """Of a path, the image shows only the last part."""
     return ", ".join(f"{name} {Path(str(value)).name}" for name, value in settings.items())
 
 
 def number_range(first: int, count: int) -> range:
-    require(first >= 0, "pictures have numbers from 0")
-    require(1 <= count <= MAX_COUNT, f"ask for 1 to {MAX_COUNT} pictures, not {count}")
+    require(first >= 0, "images have numbers from 0")
+    require(1 <= count <= MAX_COUNT, f"ask for 1 to {MAX_COUNT} images, not {count}")
     return range(first, first + count)
 
 
@@ -276,7 +283,7 @@ def read_numbers(words: Sequence[str]) -> list[int]:
     """["3,17", "40-42"] -> [3, 17, 40, 41, 42]."""
     numbers: list[int] = []
     for part in " ".join(words).replace(",", " ").split() or [""]:
-        require(re.fullmatch(r"\d+(-\d+)?", part), "name pictures by numbers, as in 3,17 or 0-9")
+        require(re.fullmatch(r"\d+(-\d+)?", part), "name images by numbers, as in 3,17 or 0-9")
         first, _, last = part.partition("-")
         require(int(first) <= int(last or first), f"{part} counts down; write {last}-{first}")
         numbers += number_range(int(first), int(last or first) - int(first) + 1)
@@ -294,24 +301,24 @@ def side_by_side(left: Image.Image, right: Image.Image) -> Image.Image:
     return Image.fromarray(np.hstack([np.array(left), np.array(right)]))
 
 
-def grid(drawn: Iterable[Image.Image], labels: list[str]) -> Image.Image:
-    """A square of pictures, each with its label below it."""
-    pictures, font = list(drawn), ImageFont.load_default(14)
-    columns = math.ceil(math.sqrt(len(pictures)))
-    rows = math.ceil(len(pictures) / columns)
-    width = max(pictures[0].width, round(max(map(font.getlength, labels)))) + 4
-    height = pictures[0].height + 20
-    canvas = Image.new(pictures[0].mode, (columns * width, rows * height), "white")
-    for index, (picture, label) in enumerate(zip(pictures, labels, strict=True)):
+def grid(samples: Iterable[Image.Image], labels: list[str]) -> Image.Image:
+    """A square of images, each with its label below it."""
+    images, font = list(samples), ImageFont.load_default(14)
+    columns = math.ceil(math.sqrt(len(images)))
+    rows = math.ceil(len(images) / columns)
+    width = max(images[0].width, round(max(map(font.getlength, labels)))) + 4
+    height = images[0].height + 20
+    canvas = Image.new(images[0].mode, (columns * width, rows * height), "white")
+    for index, (image, label) in enumerate(zip(images, labels, strict=True)):
         row, column = divmod(index, columns)
         x, y = column * width + 2, row * height + 2
-        canvas.paste(picture, (x, y))
-        ImageDraw.Draw(canvas).text((x, y + picture.height), label, "black", font)
+        canvas.paste(image, (x, y))
+        ImageDraw.Draw(canvas).text((x, y + image.height), label, "black", font)
     return canvas
 
 
 def files_to_write(options: Options, names: list[str], suffixes: tuple[str, ...]) -> list[Path]:
-    """--out itself if it is named like a picture or a film, and otherwise these names inside it."""
+    """--out itself if it is named like an image or a film, and otherwise these names inside it."""
     out = options.out
     file_suffixes = [*Image.registered_extensions(), ".mp4", ".mov", ".avi", ".mkv", ".webm"]
     if out.suffix.lower() in file_suffixes and not out.is_dir():
@@ -336,27 +343,27 @@ def check_file(path: Path, suffixes: tuple[str, ...], force: bool) -> None:
     require(force or not path.exists(), f"{path} exists; name another --out, or add --force")
 
 
-def write(path: Path, picture: Image.Image, **animation: Any) -> None:
+def write(path: Path, image: Image.Image, **animation: Any) -> None:
     kind = Image.registered_extensions()[path.suffix.lower()]
     options = dict(lossless=True, quality=95, save_all=bool(animation))  # for WebP and for JPEG
-    with written_whole(path) as file:
-        picture.save(file, kind, **options, **animation)
+    with atomic_write(path) as file:
+        image.save(file, kind, **options, **animation)
 
 
-def write_film(path: Path, pictures: Iterable[Image.Image], fps: int) -> None:
+def write_film(path: Path, images: Iterable[Image.Image], fps: int) -> None:
     """Frame by frame, so that memory stays flat."""
     try:
         import av
     except ImportError as error:
         raise UserError("an .mp4 needs one more package: pip install av") from error
-    with written_whole(path) as file, av.open(file, "w", "mp4") as film:
+    with atomic_write(path) as file, av.open(file, "w", "mp4") as film:
         stream: Any = film.add_stream("h264", fps, {"crf": "18"})
         # Players guess the colours of a film without tags. In each of these, 1 stands for BT.709.
         stream.colorspace = stream.color_primaries = stream.color_trc = stream.color_range = 1
-        for number, picture in enumerate(pictures):
+        for number, image in enumerate(images):
             if number == 0:
-                stream.width, stream.height = picture.size
-            frame = av.VideoFrame.from_image(picture)
+                stream.width, stream.height = image.size
+            frame = av.VideoFrame.from_image(image)
             film.mux(stream.encode(frame.reformat(format="yuv420p", dst_colorspace="ITU709")))
         film.mux(stream.encode())  # the frames that the encoder still holds
 
@@ -374,40 +381,70 @@ def main(argv: Sequence[str] | None = None) -> None:
 # Plumbing, the same as in the scorer, so that this file needs nothing but a trainer beside it.
 # ==================================================================================================
 
-RANK = 0
+RANK = LOCAL_RANK = 0
 
 
-def import_trainer(run: str, script: str | None) -> ModuleType:
-    """--script, or the script that the run names. Only a trainer knows its networks."""
+def open_run(path: Path, saved: dict[str, Any], options: Any) -> tuple[dict[str, Any], Any]:
+    """A trainer's globals, and its sampler for a checkpoint. Only a trainer knows its networks."""
+    # A run may be a stranger's. So it can only name a trainer that lies beside this file, in its
+    # clone or among the installed modules. Trainers check the probe, so the stock one may try too.
     here = Path(__file__).resolve().parent
-    name = load_checkpoint(run)[1]["script"]
-    places = [Path(), here, here / "extras", here.parent, *map(Path, sys.path)]
-    # A checkpoint may be a stranger's, so it can name only a trainer, and by no path.
-    paths = [place / name for place in places if re.fullmatch(r"[^/\\:]+\.py", name)]
-    for path in [expanded(script)] if script else paths:
-        if path.is_file() and re.search(rb"(?m)^def load_sampler\(", path.read_bytes()):
-            spec: Any = importlib.util.spec_from_file_location("lis_trainer", path)
-            sys.modules[spec.name] = trainer = importlib.util.module_from_spec(spec)
-            sys.path.append(str(path.parent))  # an edited trainer may import its neighbours
-            spec.loader.exec_module(trainer)
-            say(f"{run} is opened by {path}")
-            return trainer
-    raise UserError(f"{name!r} trained {run}; name that file, with its load_sampler, as --script")
+    clone = here.parent if here.name == "extras" else here
+    places = clone, clone / "extras", Path(sysconfig.get_path("purelib"))
+    names = [saved["script"], f"{saved['variant']}.py"] if "probe" in saved else [saved["script"]]
+    scripts = [place / name for name in names for place in places if Path(name).name == name]
+    if options.script:
+        scripts = [expanded(options.script)]
+
+    problem = f"{options.script or 'that trainer'} is missing"
+    remedy = "Name the right script with --script"
+    for folder in path.resolve().parents[:3]:  # a kept checkpoint lies two folders below its run
+        own = folder / f"code/{saved.get('code')}/{saved['script']}"
+        if own.is_file() and options.trust_run_code:
+            scripts.insert(0, own)
+        elif own.is_file():
+            remedy += f" or, if you trust {own}, run:\n{shlex.join(sys.orig_argv)} --trust-run-code"
+
+    device = pick_device(options.device)
+    for script in filter(Path.is_file, scripts):
+        if re.search(rb"(?m)^def load_sampler\(", script.read_bytes()):
+            sys.path.append(str(script.parent))  # an edited trainer may import its neighbours
+            trainer = runpy.run_path(str(script))
+            try:
+                sampler = trainer["load_sampler"](path, device, options.push)
+                say(f"{path} is opened by {script.resolve()}")
+                return trainer, sampler
+            except trainer["UserError"] as error:
+                problem = f"{script.resolve()} refuses it ({error})"
+    raise UserError(f"{saved['script']!r} trained {path}, and {problem}. {remedy}")
+
+
+def pick_device(name: str | torch.device) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    wrong_on_mps = "mps" in str(name) and torch.__version__ < "2.14"  # compared as versions
+    require(not wrong_on_mps, "MPS computes wrongly before torch 2.14; update, or use --device cpu")
+    with explained(f"--device {name} is not available"):
+        device = torch.zeros(1, device=f"cuda:{LOCAL_RANK}" if name == "cuda" else name).device
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    torch.backends.cudnn.benchmark = True  # shapes never change, so tuning pays
+    torch.backends.cudnn.allow_tf32 = False  # or float32 convolutions keep only three digits
+    return device
 
 
 def load_checkpoint(run_dir: str | Path) -> tuple[Path, dict[str, Any]]:
     """The file of a run's checkpoint, and what it holds."""
     path = expanded(run_dir)
-    path = path if path.is_file() else path / "checkpoint.pt"
-    hint = "an old weights.pt needs extras/convert_weights.py"
+    if not path.is_file():
+        path /= "checkpoint.pt"
+    hint = "score a DCGAN by its samples.npy; an old weights.pt needs extras/convert_weights.py"
     require(path.is_file(), f"{run_dir} is not a run: it has no checkpoint.pt ({hint})")
-    content = path.read_bytes()
-    try:
-        require(zipfile.ZipFile(io.BytesIO(content)).testzip() is None, "torch checks no CRC")
-        checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
-        checkpoint.setdefault("script", f"{checkpoint['variant']}.py")
-    except Exception as error:
-        raise UserError(f"{path} is damaged or no checkpoint ({hint})") from error
+    with explained(f"{path} is damaged"):
+        require(zipfile.ZipFile(path).testzip() is None, "a checksum is wrong")  # torch checks none
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    require("variant" in checkpoint, f"{path} is no checkpoint of a trainer ({hint})")
+    checkpoint.setdefault("script", f"{checkpoint['variant']}.py")
     return path, checkpoint
 
 
@@ -420,15 +457,15 @@ def differing(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [{name: run.get(name) for name in names} for run in runs]
 
 
-def labelled_sheet(pixels: ArrayLike, labels: list[str]) -> Image.Image:
-    picture = ImageOps.expand(sheet(pixels), (9 * max(map(len, labels)), 0, 0, 0), "white")
+def labelled_grid(pixels: ArrayLike, labels: list[str]) -> Image.Image:
+    image = ImageOps.expand(image_grid(pixels), (9 * max(map(len, labels)), 0, 0, 0), "white")
     for row, label in enumerate(labels):
-        place = 4, (row + 0.5) * picture.height / len(labels)
-        ImageDraw.Draw(picture).text(place, label, "black", anchor="lm", font_size=14)
-    return picture
+        place = 4, (row + 0.5) * image.height / len(labels)
+        ImageDraw.Draw(image).text(place, label, "black", anchor="lm", font_size=14)
+    return image
 
 
-def sheet(pixels: ArrayLike) -> Image.Image:
+def image_grid(pixels: ArrayLike) -> Image.Image:
     """Lay out uint8 (rows, columns, H, W, 3), enlarged to at least 64 px each."""
     zoom = math.ceil(64 / np.shape(pixels)[3])
     tiles = np.repeat(pixels, zoom, axis=2).repeat(zoom, axis=3)
@@ -446,10 +483,21 @@ def require(condition: object, message: str) -> None:
 
 
 @contextmanager
-def short_errors() -> Iterator[None]:
+def explained(problem: str) -> Iterator[None]:
+    """Turn whatever a library raises into one line that starts with the problem."""
     try:
         yield
-    except (UserError, OSError, zipfile.BadZipFile, tarfile.TarError) as error:
+    except Exception as error:
+        raise UserError(f"{problem}: {' '.join(str(error).split()):.300}") from error
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    if hasattr(sys.stdout, "reconfigure"):  # or a name that it cannot encode hides its line
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.tracebacklimit = 0
@@ -462,7 +510,7 @@ def say(*words: str, **options: Any) -> None:
             print(*words, **options, flush=True)
 
 
-def progress(items: Sequence, label: str) -> Iterator:
+def progress(items: Collection, label: str) -> Iterator:
     """The items, while a line shows how long the rest will take. On a terminal it is rewritten."""
     pause, end = (0.2, "\r") if sys.stderr.isatty() else (30, "\n")
     began = shown = time.monotonic()
@@ -475,22 +523,23 @@ def progress(items: Sequence, label: str) -> Iterator:
 
 
 @contextmanager
-def written_whole(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Write under another name, then rename: whatever happens, `path` is never half a file."""
-    partial = Path(f"{path}.partial")
+    unfinished = Path(f"{path}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with open(partial, "wb") as file:
+        unfinished.unlink(missing_ok=True)  # it could be a link to another file
+        with open(unfinished, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         for _ in range(100):  # Windows refuses while anyone reads the old file
             with suppress(PermissionError):
-                return os.replace(partial, path)
+                return os.replace(unfinished, path)
             time.sleep(0.1)
-        os.replace(partial, path)
+        os.replace(unfinished, path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def expanded(*parts: str | Path) -> Path:

@@ -1,11 +1,13 @@
 import importlib.util
 import shutil
+import signal
 import subprocess
 import sys
 import time
 import uuid
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -65,7 +67,7 @@ def files(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
-def save_pictures(folder, images):
+def save_images(folder, images):
     Path(folder).mkdir(parents=True, exist_ok=True)
     for i, pixels in enumerate(images):
         Image.fromarray(pixels).save(f"{folder}/{i:06d}.png")
@@ -77,7 +79,7 @@ def checkpoint(run_dir="run"):
 
 def assert_same_state(a, b, tolerance=0.0):
     assert a.keys() == b.keys() and a["step"] == b["step"]
-    for name in a.keys() - {"format", "variant", "script", "step", "args", "prior"}:
+    for name in a.keys() - {"format", "variant", "script", "step", "args", "code", "probe"}:
         x, y = (c[name]["state"] if name.endswith("optimizer") else c[name] for c in (a, b))
         torch.testing.assert_close(x, y, rtol=tolerance, atol=tolerance)
 
@@ -100,8 +102,12 @@ def events(run_dir="run"):
 
 @contextmanager
 def running(*command, **options):
-    pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-    with subprocess.Popen([sys.executable, *map(str, command)], **pipes, **options) as process:
+    options |= dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    # A shell's background job ignores SIGINT. Its children would inherit that, but not a handler.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen([sys.executable, *map(str, command)], **options)
+    signal.signal(signal.SIGINT, previous)
+    with process:
         try:
             yield process
         finally:
@@ -133,13 +139,13 @@ def curves(run_dir):
 def at_step(script, monkeypatch, step, action):
     """Call `action` as the given step begins."""
 
-    class Draw(script.Draw):
+    class Batch(script.Batch):
         def __init__(self, data, args, device, number):
             super().__init__(data, args, device, number)
             if number == step:
                 action()
 
-    monkeypatch.setattr(script, "Draw", Draw)
+    monkeypatch.setattr(script, "Batch", Batch)
 
 
 def spy(monkeypatch, owner, name):
@@ -159,13 +165,14 @@ def import_file(path):
     return module
 
 
-def edited(script, *changes):
+def edited(script, *changes, path=None):
     """A copy of a script, as a user would change it: each (old, new) pair replaces one place."""
     source = Path(script.__file__).read_text("utf-8")
     for old, new in changes:
         assert source.count(old) == 1, old
         source = source.replace(old, new)
-    path = Path(f"edited_{uuid.uuid4().hex}.py")
+    path = Path(path or f"edited_{uuid.uuid4().hex}.py")
+    path.parent.mkdir(exist_ok=True)
     path.write_text(source, "utf-8")
     copy = import_file(path.resolve())
     copy.write_figures = lambda *_: None
@@ -190,6 +197,13 @@ class StandIn(eval_inception.Inception):
     def forward(self, pixels):
         self.seen.extend(pixels)
         return self.project(nn.functional.adaptive_avg_pool2d(pixels / 25.5, 4).flatten(1))
+
+
+def fixed_batch(noise, images, *coins):
+    """A batch of known contents. A coin that is True falls below any chance, and False above."""
+    numbers = iter(0.0 if coin else 1.0 for coin in coins)
+    rng = SimpleNamespace(random=lambda: next(numbers))
+    return SimpleNamespace(noise=lambda: noise, images=lambda: images, rng=rng, augment=lambda x: x)
 
 
 class Recorder:

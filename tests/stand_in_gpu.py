@@ -27,6 +27,7 @@ except ImportError as error:
 
 aten = torch.ops.aten
 HIDDEN = torch.device("lazy:0")
+GENERATOR = torch.Generator()  # the GPU has random numbers of its own
 
 
 class OnGPU(torch.Tensor):
@@ -92,6 +93,17 @@ def makes_the_host_wait(op, args, kwargs, from_gpu, to_gpu):
     return bool(needs_values) or not to_gpu
 
 
+@contextmanager
+def own_random_numbers(op):
+    if torch.Tag.nondeterministic_seeded not in op.tags:
+        yield
+        return
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(GENERATOR.get_state())
+        yield
+        GENERATOR.set_state(torch.get_rng_state())
+
+
 class Rules(TorchDispatchMode):
     """Checks each operation on the GPU, and then runs it on the values."""
 
@@ -120,7 +132,8 @@ class Rules(TorchDispatchMode):
         values, options = tree_map_only(OnGPU, lambda x: x.value, (args, kwargs))
         if "device" in options:
             options["device"] = torch.device("cpu")
-        result = op(*values, **options)
+        with own_random_numbers(op):
+            result = op(*values, **options)
         if op._schema.is_mutable and result is values[0]:
             result = args[0]
         elif to_gpu:
@@ -143,11 +156,15 @@ def pin_memory(tensor):
 @contextmanager
 def gpu(name="cuda:0", bf16=True):
     """A machine whose only accelerator is "cuda:0", with or without bf16, or "mps"."""
+    generators = torch.get_device_module(name)
     replacements = [
         (torch.cuda, "is_available", lambda: name != "mps"),
         (torch.cuda, "is_bf16_supported", lambda **_: bf16),
         (torch.cuda, "set_device", lambda _: None),
         (torch.cuda, "is_current_stream_capturing", lambda: False),
+        (generators, "manual_seed", GENERATOR.manual_seed),
+        (generators, "get_rng_state", lambda *_: GENERATOR.get_state()),
+        (generators, "set_rng_state", lambda state, *_: GENERATOR.set_state(state)),
         (torch.mps, "is_available", lambda: name == "mps"),
         (torch.accelerator, "current_accelerator", lambda *_, **__: None),
         (OnGPU, "device", torch.device(name)),

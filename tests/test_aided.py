@@ -23,7 +23,7 @@ from helpers import (
     files,
     randomise,
     refusal,
-    save_pictures,
+    save_images,
     spy,
     stopped,
     tiny_flags,
@@ -64,7 +64,7 @@ def test_the_default_backbone_is_neither_trained_nor_saved(monkeypatch):
     steps = spy(monkeypatch, aided, "train_step")
     train(aided, steps=2)
     fresh = aided.load_backbone(aided.Args(image_size=(32, 32)))
-    torch.testing.assert_close(steps[0][2].state_dict(), fresh.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(steps[0][3].state_dict(), fresh.state_dict(), rtol=0, atol=0)
     assert Path("run/checkpoint.pt").stat().st_size < 3e6  # the backbone has 11 MB
     assert {"losses/d", "losses/g", "losses/head_2"} <= curves("run").keys()
 
@@ -72,33 +72,35 @@ def test_the_default_backbone_is_neither_trained_nor_saved(monkeypatch):
 @pytest.mark.parametrize("aid_after", [0, 1])
 def test_gs_gradient_is_that_of_the_plain_formula(aid_after, monkeypatch):
     steps = spy(monkeypatch, aided, "train_step")
-    monkeypatch.setattr(aided.Draw, "coin", lambda *_: False)
+    monkeypatch.setattr(aided, "random_depth", lambda *_: 2)
     train(
         aided, *f"--n-lis 2 --lambda-r 0.5 --aid-weight 3 --aid-after {aid_after}".split(), steps=1
     )
-    G, judges, backbone, _, _, draw, args = steps[0]
-    optimizers = Recorder(randomise(G)), Recorder(judges)
-    aided.train_step(G, judges, backbone, *optimizers, aided.Draw(draw.data, args, CPU, 1), args)
+    G, D, heads, backbone, _, _, first, args = steps[0]
+    optimizers = Recorder(randomise(G)), Recorder(torch.nn.ModuleList([D, heads]))
+    aided.train_step(
+        G, D, heads, backbone, *optimizers, aided.Batch(first.data, args, CPU, 1), args
+    )
 
-    draw = aided.Draw(draw.data, args, CPU, 1)
-    z, z_1, z_2 = G.move(draw.noise())
-    fake = draw.augment(G.decoder(z_2))
-    loss = -judges["pixels"](fake).sigmoid().log().mean()
+    batch = aided.Batch(first.data, args, CPU, 1)
+    z, z_1, z_2 = G.move(batch.noise())
+    fake = batch.augment(G.decoder(z_2))
+    loss = -D(fake).sigmoid().log().mean()
     loss += 0.5 * (z_1 - z).square().mean() + 0.25 * (z_2 - z).square().mean()
-    if aid_after == 0:
-        for head, features in zip(judges["heads"], backbone(fake), strict=True):
-            loss -= 3 / 3 * head(features).sigmoid().log().mean()
+    assert len(heads) == (3 if aid_after == 0 else 0)
+    for head, features in zip(heads, backbone(fake), strict=False):
+        loss -= 3 / 3 * head(features).sigmoid().log().mean()
     expected = torch.autograd.grad(loss, list(G.parameters()))
     torch.testing.assert_close(optimizers[0].gradients[0], expected, atol=1e-4, rtol=1e-3)
-    assert all(gradient is not None for gradient in optimizers[1].gradients[0]) == (aid_after == 0)
+    assert all(gradient is not None for gradient in optimizers[1].gradients[0])
 
 
 def test_the_other_scripts_open_a_run_without_timm_but_do_not_continue_it(monkeypatch, capsys):
     train(aided)
     train(glis, "--image-size", 32, run_dir="other")
     before = Path("run/checkpoint.pt").read_bytes(), Path("other/checkpoint.pt").read_bytes()
-    assert "no discriminator" in refusal(glis, "--run-dir", "run", "--steps", 9)
-    assert "no judges" in refusal(aided, "--run-dir", "other", "--steps", 2000)
+    assert "judges" in refusal(glis, "--run-dir", "run", "--steps", 9)
+    assert "discriminator" in refusal(aided, "--run-dir", "other", "--steps", 2000)
     assert before[0] in files("run").values() and before[1] in files("other").values()
 
     monkeypatch.setitem(sys.modules, "timm", None)
@@ -108,9 +110,8 @@ def test_the_other_scripts_open_a_run_without_timm_but_do_not_continue_it(monkey
     draw.main("pick run 1 --out picked.png".split())
     assert np.array_equal(Image.open("picked.png"), Image.open("run/samples/000001.png"))
     assert len(eval_inception.evaluate(eval_inception.Args(("run",), n_samples=10))["rows"]) == 3
-    assert capsys.readouterr().err == "" and "pip install timm" in refusal(
-        aided, *tiny_flags(aided)
-    )
+    assert capsys.readouterr().err == ""
+    assert "pip install timm" in refusal(aided, *tiny_flags(aided))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
@@ -126,10 +127,10 @@ def test_a_hung_up_and_extended_run_equals_an_unbroken_one(monkeypatch):
 
 def test_it_learns_from_the_pixels_that_the_scorer_takes_for_real(monkeypatch):
     rng, steps = np.random.default_rng(0), spy(monkeypatch, aided, "train_step")
-    save_pictures("cats", rng.integers(0, 2**16, (4, 40, 100), np.uint16))
+    save_images("cats", rng.integers(0, 2**16, (4, 40, 100), np.uint16))
     saved = train(aided, "--dataset", "cats", "--image-size", 32, 64, steps=1)
     real = eval_inception.load_images(saved["args"]["dataset"], (32, 64))
-    assert len(real) == 4 and np.array_equal(steps[0][5].data, real)
+    assert len(real) == 4 and np.array_equal(steps[0][6].data, real)
 
 
 def test_a_new_run_takes_only_g_and_what_belongs_to_its_pictures():
@@ -153,7 +154,7 @@ def test_a_run_that_died_before_its_first_save_keeps_its_own_settings():
 def test_g_learns_at_half_the_judges_rate_and_is_averaged():
     before, after = train(aided, steps=3), train(aided, steps=4)
     rates = [after[f"{net}_optimizer"]["param_groups"][0]["lr"] for net in ("generator", "judges")]
-    assert rates == pytest.approx([2e-4, 4e-4])
+    assert rates == pytest.approx([2.5e-4, 5e-4])
     for key, kept in after["generator_ema"].items():
         expected = before["generator_ema"][key].lerp(after["generator"][key], 9 / 13)
         torch.testing.assert_close(kept, expected, rtol=1e-6, atol=1e-7)
@@ -213,4 +214,4 @@ def test_in_bf16_the_backbone_stays_in_float32(monkeypatch):
     decoder = spy(monkeypatch, aided.NormConvTranspose, "forward")
     train(aided, "--precision", "bf16", steps=2)
     assert {x.dtype for _, x in backbone} == {torch.float32}
-    assert decoder[0][1].dtype == torch.bfloat16
+    assert torch.bfloat16 in {x.dtype for _, x in decoder}

@@ -12,17 +12,17 @@ import glis
 
 
 def draw_at(step, n_images=64, batch_size=64):
-    return glis.Draw(np.empty(n_images), glis.Args(augment="on", batch_size=batch_size), CPU, step)
+    return glis.Batch(np.empty(n_images), glis.Args(augment="on", batch_size=batch_size), CPU, step)
 
 
 def test_all_that_d_sees_is_augmented_and_nothing_else(script, monkeypatch):
-    augment, made = script.Draw.augment, []
+    augment, made = script.Batch.augment, []
 
     def recording(draw, x):
         made.append((x, augment(draw, x)))
         return made[-1][1]
 
-    monkeypatch.setattr(script.Draw, "augment", recording)
+    monkeypatch.setattr(script.Batch, "augment", recording)
     judged = spy(monkeypatch, script.Discriminator, "forward")
     reversed_ = [] if script is glis else spy(monkeypatch, script.Reverser, "forward")
     train(script, "--augment", "on", *(["--r-steps", 0] if hasattr(script.Args, "r_steps") else []))

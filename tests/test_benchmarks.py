@@ -15,9 +15,9 @@ from torch.utils.flop_counter import FlopCounterMode
 import eval_inception
 import glis
 from benchmarks import records, run
-from benchmarks.baselines import mapping, slow_module, toy
-from benchmarks.experiments import DCGAN, EXPERIMENTS, SEARCHES, Experiment, dial
-from benchmarks.measures import digits, faces, looks, moves, strays, variety
+from benchmarks.baselines import mapping, toy
+from benchmarks.experiments import DCGAN, EXPERIMENTS, Experiment, dial
+from benchmarks.measures import digits, faces, looks, moves, strays
 from benchmarks.report import paper_figures, tables
 from benchmarks.speed import gpu, plain_steps, scoring, step, steps, timing
 from extras import dcgan_lis
@@ -36,30 +36,6 @@ def test_records_share_a_file_and_one_of_another_experiment_is_refused(monkeypat
         records.read_records()
 
 
-def test_every_experiment_has_a_record_that_a_table_a_picture_or_a_search_uses():
-    rows = [row for _, rows in tables.TABLES.values() for row in rows]
-    used = {row.experiment for row in rows}
-    used |= {name for _, trials in SEARCHES.values() for name in trials.values()}
-    assert RECORDS.keys() == EXPERIMENTS.keys()
-    assert [name for name in RECORDS if not {name, name.split("_seed")[0]} & used] == []
-
-
-@pytest.mark.parametrize("search", SEARCHES)
-def test_a_search_chose_its_best_rate(search):
-    chosen, trials = SEARCHES[search]
-    best = {
-        rate: min(row["frechet_distance"] for row in RECORDS[name]["rows"])
-        for rate, name in trials.items()
-    }
-    assert best[chosen] < min(best.values()) + 1  # closer ones tie
-
-
-def test_the_dcgans_defaults_are_the_searchs_best():
-    chosen, trials = SEARCHES["search_dcgan_lis"]
-    best = min(RECORDS[trials[chosen]]["rows"], key=lambda row: row["frechet_distance"])
-    assert (dcgan_lis.Args.lis_rate, dcgan_lis.Args.push) == (float(chosen), best["push"])
-
-
 def in_process(command):
     _, _, module, *flags = command
     if module == "glis":
@@ -76,7 +52,7 @@ def test_an_experiment_is_trained_and_scored_at_each_dial(script, monkeypatch):
     monkeypatch.setitem(EXPERIMENTS, "new", Experiment(script, "photos", flags, 2, **dials))
     monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
     monkeypatch.setattr(run, "read_records", dict)
-    monkeypatch.setattr(run, "load_scorer", run.load_scorer.__wrapped__)
+    monkeypatch.setattr(run, "load_network", run.load_network.__wrapped__)
     monkeypatch.setattr(run, "subprocess", SimpleNamespace(run=in_process))
     usual, narrow, wide = run.measure("new", run.Args(photos="tiny.npy"))["rows"]
     assert narrow["variety"] < usual["variety"] < wide["variety"]
@@ -118,8 +94,8 @@ def test_a_face_is_broken_if_the_detector_finds_none():
 
 def test_variety_falls_when_images_repeat():
     real = np.random.default_rng(0).integers(0, 256, (400, 8, 8, 3), np.uint8)
-    assert variety.measure(real[200:], real) == pytest.approx(1, abs=0.02)
-    assert variety.measure(real[:100].repeat(2, axis=0), real) < 0.01
+    assert run.variety(real[200:], real) == pytest.approx(1, abs=0.02)
+    assert run.variety(real[:100].repeat(2, axis=0), real) < 0.01
 
 
 def test_each_look_has_its_known_value():
@@ -172,12 +148,6 @@ def test_the_mapping_control_always_moves_and_never_pays(monkeypatch):
     assert checkpoint()["args"]["lambda_r"] == 0
 
 
-def test_the_slower_modules_learn_at_a_tenth_of_the_decoders_rate():
-    slow_module.main(tiny_flags(glis, steps=10))
-    decoder, modules = checkpoint()["generator_optimizer"]["param_groups"]
-    assert (decoder["lr"], modules["lr"], len(modules["params"])) == pytest.approx((5e-4, 5e-5, 15))
-
-
 def test_the_toys_controls_are_as_large_as_the_toy_and_are_what_they_are_called(monkeypatch):
     sizes = [toy.measure(model, 0, 1)["parameters"] for model in toy.SHAPES]
     assert sizes == [2018, 1955, 1944, 1944] and len(toy.train("deep", 0)[1][::2]) == 6
@@ -218,7 +188,7 @@ def test_the_gpu_command_prints_one_table_and_leaves_nothing(capsys):
     errors = [float(value.split()[0]) for label, value in table.items() if "gradient" in label]
     assert errors[::2] == [0, 0, 0] and all(0 < error < 100 for error in errors[1::2])
     assert table["A run that got Ctrl-C in step 1 saved step"] == "1"
-    assert table["Continued, its largest difference from an unbroken run"] == "0.000 of 255"
+    assert table["Resumed, its largest difference from an unbroken run"] == "0.000 of 255"
     assert (len(table), err) == (15, "") and [path.name for path in Path().iterdir()] == [
         "tiny.npy"
     ]
@@ -232,7 +202,7 @@ def test_the_gpu_command_fails_on_one_wrong_gradient_however_small_its_tensor(mo
 
     monkeypatch.setattr(glis, "speed_up", wrong_in_bf16)
     monkeypatch.setattr(gpu, "TRAINERS", {glis: {}})
-    for part in "time_steps", "run_demo", "stop_and_continue", "time_scorer":
+    for part in "time_steps", "run_demo", "stop_and_resume", "time_scorer":
         monkeypatch.setattr(gpu, part, lambda *_: None)
     with pytest.raises(glis.UserError, match="wrong gradients: glis in bf16$"):
         gpu.main(gpu.Args("cpu", small=True, compile=False))

@@ -40,6 +40,23 @@ def test_flags_beat_saved_settings_which_beat_the_preset():
     assert not glis.parse_args("--run-dir run --steps 9 --no-flip".split()).flip
 
 
+@pytest.mark.parametrize("flags", ["--steps 1", "--z-dim 8 --width 4"])
+def test_quick_is_refused_on_a_run_that_is_not_quick(script, flags):
+    args = script.parse_args(f"--dataset tiny.npy --image-size 8 {flags}".split())
+    saved = dict(format=3, variant=script.VARIANT, step=0, args=script.serialize_args(vars(args)))
+    torch.save(saved, "checkpoint.pt")
+    for command in "--run-dir .", f"--run-dir . {flags}", "--init-from .":
+        assert "--quick cannot" in refusal(script, *command.split(), "--quick")
+
+
+def test_a_quick_runs_own_command_can_be_repeated_and_extended():
+    command = "--dataset tiny.npy --quick --image-size 8 --n-lis 0 --steps 1 --run-dir run".split()
+    glis.main(command)
+    glis.main(command)
+    glis.main("--run-dir run --quick --steps 2".split())
+    assert glis.parse_args("--run-dir run --quick".split()).steps == 2
+
+
 def test_help_shows_the_presets_defaults(capsys):
     with pytest.raises(SystemExit):
         glis.main(["--dataset", "cats", "--help"])
@@ -57,7 +74,7 @@ def test_a_run_says_what_it_does_and_what_to_open(capsys):
     train(glis)
     settings, where, images, *losses, last = capsys.readouterr().out.splitlines()
     assert "augment='on'" in settings and where == "run is at step 0, on cpu"
-    assert "40 images" in images and last == f"See the pictures in {Path('run/figures')}"
+    assert "40 images" in images and last == f"See the images in {Path('run/figures')}"
     assert f"d_real {events().Scalars('losses/d_real')[-1].value:.2f}" in losses[-1]
 
 

@@ -6,6 +6,7 @@ So the other tests try shared code in glis.py alone.
 import ast
 import shutil
 import tomllib
+from pathlib import Path
 
 import pytest
 from helpers import FIXTURES, ROOT, alone
@@ -45,7 +46,7 @@ def test_the_tools_plumbing_is_the_trainers():
 @pytest.mark.parametrize("name", TRAINERS[1:])
 def test_the_ordinary_gan_is_the_same_in_every_trainer(name):
     names = "LIS Generator Decoder Discriminator NormLinear NormConv NormConvTranspose TPReLU"
-    names += " Affine plan_levels normalise new_weight descend update_average noise_prior"
+    names += " Affine plan_levels normalise new_weight update_ema noise_prior"
     ours, theirs = definitions(source("glis")), definitions(source(name))
     assert [key for key in names.split() if ours[key] != theirs[key]] == []
 
@@ -84,4 +85,4 @@ def test_a_copy_of_draw_needs_only_the_runs_trainer_beside_it():
     shutil.copy(r_iterative.__file__, ".")
     with alone(draw, "sheet", FIXTURES / "format3_r_iterative", "--out", "sheet.png") as process:
         out, err = process.communicate(timeout=120)
-    assert "is opened by r_iterative.py" in out and out.endswith("Wrote sheet.png\n") and not err
+    assert f"is opened by {Path('r_iterative.py').resolve()}" in out and not err

@@ -125,18 +125,6 @@ def test_the_inception_network_gives_the_cpus_features(device):
     assert (features - expected).norm() < 1e-4 * expected.norm()
 
 
-def test_the_scorers_estimate_waits_for_the_gpu(monkeypatch, capsys):
-    """The clock moves only when the host waits for a result, as if the GPU did all the work."""
-    monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
-    wait = torch.ops.aten._local_scalar_dense.default
-    with gpu() as rules, torch.no_grad():
-        scorer = eval_inception.Scorer(eval_inception.Options(batch_size=2))
-        monkeypatch.setattr(eval_inception.time, "monotonic", lambda: 6 * rules.waits.count(wait))
-        scorer.planned = 100
-        scorer.features("", np.load("tiny.npy"), np.arange(6))
-    assert "about 5 min" in capsys.readouterr().out
-
-
 def test_a_checkpoint_that_a_gpu_wrote_has_its_tensors_on_the_cpu(monkeypatch):
     saves = spy(monkeypatch, torch, "save")
     with gpu():

@@ -72,7 +72,7 @@ def test_the_stage_and_the_scale(run):
 def test_relatives_are_ordinary_noise_that_is_as_close_as_asked(
     run, strength, correlation, monkeypatch
 ):
-    drawn = spy(monkeypatch, draw.Painter, "draw")
+    drawn = spy(monkeypatch, draw.StageSampler, "generate")
     draw.main(f"vary run 17 --strength {strength} --count 500 --out vary.png".split())
     z, relatives = drawn[0][1][0], drawn[0][1][1:]
     assert torch.equal(z, glis.load_sampler("run").noise([17])[0])
@@ -100,7 +100,7 @@ def test_a_folder_gets_each_relative_under_the_label_that_it_has_on_the_sheet(ru
 
 
 def test_a_walk_is_a_loop_through_its_pictures_with_no_jump(run, monkeypatch):
-    drawn = spy(monkeypatch, draw.Painter, "draw")
+    drawn = spy(monkeypatch, draw.StageSampler, "generate")
     draw.main("walk run 3 17 42 --frames 31 --out walk.webp".split())
     z, walk = drawn[0][1], frames("walk.webp")
     assert walk.shape == (31, 16, 16, 3)
@@ -151,7 +151,7 @@ def test_no_file_is_replaced_without_force(run, command, taken):
         ("walk run 1 2 --fps 0 --out out.gif", "--fps"),
         ("pick run 1 --push nan --out out", "--push"),
         ("pick run 1 --out tiny.npy", "name a folder"),
-        ("pick run 1 2 --out out.png", "only one picture"),
+        ("pick run 1 2 --out out.png", "only one image"),
         ("pick run 1 --out out.gif", "must end in .png"),
         ("pick run 1 --stage 4 --out out", "stages 0 to 3"),
         ("pick run 1 --stage -1 --out out", "stages 0 to 3"),
@@ -171,8 +171,11 @@ def test_a_mistake_is_named_and_writes_nothing(run, command, words):
 def test_it_finds_the_trainers_from_any_folder(run):
     with running(ROOT / "extras" / "draw.py", "sheet", "run", "--out", "sheet.png") as process:
         out, err = process.communicate(timeout=120)
-    assert out.startswith(f"run is opened by {ROOT / 'glis.py'}\n") and err == ""
-    assert out.endswith("Drawing stage 3 at step 20\nWrote sheet.png\n")
+    assert (
+        out.startswith(f"{Path('run/checkpoint.pt')} is opened by {ROOT / 'glis.py'}\n")
+        and err == ""
+    )
+    assert out.endswith("Generating stage 3 at step 20\nWrote sheet.png\n")
 
 
 def test_ranges_lists_the_push_and_grey(run):
@@ -200,11 +203,18 @@ def test_a_walk_goes_to_a_folder_or_a_film_frame_by_frame(run, monkeypatch):
     assert np.abs(np.array(shown, int) - np.array(stills)).mean() < 4
 
 
+def test_a_path_that_exists_is_no_pattern(capsys):
+    for name in "lr[1]", "lr1":
+        shutil.copytree(FIXTURES / "format3_glis", name)
+    draw.main(["compare", "lr[1]", "--out", "compare.png"])
+    assert capsys.readouterr().out.startswith("lr[1]")
+
+
 def test_compare_draws_a_labelled_row_for_each_run_from_one_noise(monkeypatch):
     train(glis, "--lambda-r", 0, run_dir="runs/a")
     shutil.copy("tiny.npy", "other.npy")
     train(glis, "--lambda-r", 3, "--seed", 2, "--dataset", "other.npy", run_dir="runs/b")
-    sheets = spy(monkeypatch, draw, "labelled_sheet")
+    sheets = spy(monkeypatch, draw, "labelled_grid")
     draw.main("compare runs/* --count 3 --out compare.png".split())
     rows, labels = sheets[0]
     assert labels == [

@@ -99,6 +99,6 @@ def test_the_fast_step_has_the_plain_steps_gradients(script, centred):
         nets = copy.deepcopy(start)
         optimizers = [Recorder(net, lr=1e-5) for net in nets]
         for number in range(5):
-            step(*nets, *optimizers, script.Draw(DATA, args, CPU, number), args)
+            step(*nets, *optimizers, script.Batch(DATA, args, CPU, number), args)
         recorded.append([optimizer.gradients for optimizer in optimizers])
     torch.testing.assert_close(*recorded, rtol=2e-3, atol=1e-4)

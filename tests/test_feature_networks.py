@@ -115,6 +115,8 @@ def test_a_model_that_would_give_wrong_numbers_is_refused():
         processor.save_pretrained("vit")
         assert "its processor" in refusal(ev, *"tiny.npy --real tiny.npy --features vit".split())
     transformers.ViTImageProcessor(do_normalize=False).save_pretrained("vit")
+    flags = "tiny.npy --real tiny.npy --features vit --feature-size 40"
+    assert "multiple of its patch size, 16" in refusal(ev, *flags.split())
     network = ev.HuggingFaceModel("vit", 32)
     assert network.mean == 0 and network.std == 1
 
@@ -125,7 +127,7 @@ def test_dinov2_scores_damaged_images_worse_than_clean_ones(capsys):
         transformers.AutoConfig.from_pretrained("facebook/dinov2-small")
     except OSError:
         pytest.skip("facebook/dinov2-small cannot be downloaded")
-    real, clean = np.stack([glis.draw_digit(i).resize((32, 32)) for i in range(120)]).reshape(
+    real, clean = np.stack([glis.render_digit(i).resize((32, 32)) for i in range(120)]).reshape(
         2, 60, 32, 32
     )
     damaged = clean.copy()
@@ -139,12 +141,11 @@ def test_dinov2_scores_damaged_images_worse_than_clean_ones(capsys):
     assert bad["frechet_distance"] > 1.5 * good["frechet_distance"]
     assert bad["density"] < good["density"] and bad["strays"] > 2 * good["strays"]
     table = capsys.readouterr().out
-    assert re.search(r"recall +coverage +strays", table) and "precision" not in table
     assert (
-        "FD (dinov2-small)" in table
-        and "FID" not in table
-        and not {"fid", "inception_score"} & good.keys()
+        re.search(r"dinov2-small +strays, % +KD +variety +copies, % +FD", table)
+        and "precision" not in table
     )
+    assert "FID" not in table and not {"fid", "inception_score"} & good.keys()
 
 
 @pytest.mark.skipif(

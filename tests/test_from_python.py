@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import Z, assert_same_state, at_step, checkpoint, refusal, save_pictures, spy, train
+from helpers import Z, assert_same_state, at_step, checkpoint, refusal, save_images, spy, train
 from PIL import Image
 
 import eval_inception
@@ -53,7 +53,7 @@ def test_nothing_takes_the_digits_for_its_pictures():
     [lambda x: x / 255, lambda x: x[..., 0], lambda x: x.transpose(0, 3, 1, 2)],
 )
 def test_any_other_array_is_refused(change):
-    with pytest.raises(glis.UserError, match=r"uint8 \(N, H, W, 3\)"):
+    with pytest.raises(glis.UserError, match=r"uint8 array \(N, H, W, 3\)"):
         glis.train(tiny_args(glis), change(np.load("tiny.npy")))
     assert not Path("run").exists()
 
@@ -74,14 +74,14 @@ def test_a_finished_run_refuses_other_images_and_settings(script):
     images = np.load("tiny.npy")
     first = script.train(tiny_args(script), images)
     assert torch.equal(script.train(tiny_args(script), images.copy())(Z)[-1], first(Z)[-1])
-    with pytest.raises(script.UserError, match="dataset.* cannot change"):
+    with pytest.raises(script.UserError, match="cannot change .*dataset"):
         script.train(tiny_args(script), 255 - images)
-    with pytest.raises(script.UserError, match="seed.* cannot change"):
+    with pytest.raises(script.UserError, match="cannot change .*seed"):
         script.train(tiny_args(script, seed=2), images)
 
 
 def test_runs_that_start_together_get_their_own_folders():
-    assert len({glis.complete(glis.Args(), None).run_dir for _ in range(5)}) == 5
+    assert len({glis.resolve_args(glis.Args(), None).run_dir for _ in range(5)}) == 5
 
 
 @pytest.mark.parametrize("dataset, quick", [("celeba", False), ("tiny.npy", True)])
@@ -108,7 +108,7 @@ def test_ctrl_c_saves_and_then_reaches_the_caller(monkeypatch):
 
 
 def test_load_images_reads_names_as_the_command_line_does():
-    save_pictures("cats", np.load("tiny.npy"))
+    save_images("cats", np.load("tiny.npy"))
     shutil.copytree("cats", "data/flowers")
     for name in "cats", Path("cats"):
         with pytest.raises(glis.UserError, match="preset:cats"):

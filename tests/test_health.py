@@ -68,11 +68,11 @@ def test_a_sign_counts_when_it_has_lasted(
     assert number == first and words in text
 
 
-@pytest.mark.parametrize("steps, words", [(1000, "has won"), (1001, "by heart")])
-def test_a_sign_counts_at_the_end_and_a_hundred_passes_change_it(script, steps, words, monkeypatch):
+@pytest.mark.parametrize("steps, words", [(1000, "has won"), (1001, "overfits")])
+def test_a_sign_counts_at_the_end_and_a_hundred_epochs_change_it(script, steps, words, monkeypatch):
     step, said = "gan_step" if script is r_separate else "train_step", []
     monkeypatch.setattr(script, step, lambda *_: {"d_real": 0.0, "d_fake_0": torch.tensor(0.0)})
     monkeypatch.setattr(script, "warn", said.append)
-    monkeypatch.setattr(script, "update_average", lambda *_: None)
+    monkeypatch.setattr(script, "update_ema", lambda *_: None)
     train(script, "--log-every", 2000, steps=steps)  # ten steps are a pass
     assert len(said) == 1 and words in said[0]

@@ -9,12 +9,14 @@ import threading
 import time
 from errno import EACCES, EIO
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from helpers import CPU, SHARED, at_step, refusal, tiny_flags, train
 from PIL import Image, ImageCms, ImageDraw, PngImagePlugin
 
+import eval_inception
 import glis
 
 
@@ -158,7 +160,7 @@ def test_arrays_keep_their_pixels(shape):
         (np.zeros((9, 3, 8, 8), np.float32), "permute(0, 2, 3, 1)"),
         (np.zeros((9, 3, 8, 8), np.uint8), "(9, 3, 8, 8)"),
         (np.zeros((32, 32, 3), np.uint8), "(32, 32, 3)"),
-        (np.zeros((3, 8, 8), np.uint8), "3 images are fewer than --batch-size"),
+        (np.arange(192, dtype=np.uint8).reshape(3, 8, 8), "3 images are fewer than --batch-size"),
     ],
 )
 def test_unusable_arrays_are_refused(array, word):
@@ -178,13 +180,13 @@ def test_runs_are_never_read_as_images():
 def test_batches_are_mirrored_on_request(flip):
     data = np.zeros((64, 2, 2, 3), np.uint8)
     data[:, :, 0] = 255
-    batch = glis.Draw(data, glis.Args(batch_size=64, flip=flip), CPU, 1).images()
+    batch = glis.Batch(data, glis.Args(batch_size=64, flip=flip), CPU, 1).images()
     assert batch[:, 0, 0, 1].mean() == (pytest.approx(0.5, abs=0.2) if flip else 0)
     assert batch.max() == 1 and data[:, :, 0].min() == 255
 
 
 def test_digits_differ_and_repeat():
-    a, b, again = (np.array(glis.draw_digit(i)) for i in (3, 13, 3))
+    a, b, again = (np.array(glis.render_digit(i)) for i in (3, 13, 3))
     assert np.array_equal(a, again) and not np.array_equal(a, b) and 10 < a.mean() < 100
 
 
@@ -218,7 +220,7 @@ def test_unusable_sources_are_refused():
     put("shard.tar", b"no images")
     put("../broken/a.png", b"")
     Path("cut.zip").write_bytes(b"PK\3\4 and no more")
-    cases = {"photos": "no picture", "broken": "a.png", "celebA": "celeba", "cut.zip": "not a zip"}
+    cases = {"photos": "no image", "broken": "a.png", "celebA": "celeba", "cut.zip": "not a zip"}
     for source, words in (cases | {"": "--dataset FOLDER"}).items():
         assert words in refusal(glis, *tiny_flags(glis), "--dataset", source)
     assert not Path("run").exists()
@@ -234,6 +236,48 @@ def test_a_tar_gives_its_pictures_in_order_and_leaves_none_behind(name, mode):
         archive.addfile(link)
     assert colours(load(name))[:, 0].tolist() == [5, 10, 20, 10]
     assert list(Path().rglob("*.png")) == [Path("photos/x.png")]
+
+
+def cut_short(save):
+    save(content := io.BytesIO(), np.load("tiny.npy"))
+    return content.getvalue()[:500]
+
+
+@pytest.mark.parametrize(
+    "name, content",
+    [
+        ("cut.zip", lambda: b"PK\3\4 and no more"),
+        ("pixels.csv", lambda: b"label,pixel0\n1,255\n"),
+        ("train-images-idx3-ubyte", lambda: bytes([0, 0, 8, 3]) + bytes(range(200))),
+        ("empty.npy", lambda: b""),
+        ("empty.npz", lambda: b""),
+        ("cut.npy", lambda: cut_short(np.save)),
+        ("cut.npz", lambda: cut_short(np.savez)),
+        ("objects.npy", None),
+    ],
+)
+def test_an_unreadable_file_gets_one_line_with_its_name_and_the_accepted_forms(name, content):
+    Path(name).write_bytes(content()) if content else np.save(name, np.array([{}, []], object))
+    for message in (
+        refusal(glis, "--dataset", name),
+        refusal(eval_inception, name),
+        refusal(eval_inception, "tiny.npy", "--real", name),
+    ):
+        assert name in message and "\n" not in message
+    assert "a zip, a tar, or a .npy or .npz" in refusal(glis, "--dataset", name)
+
+
+def test_what_a_kill_left_unpacked_is_cleared_and_not_read(monkeypatch):
+    put("old.png", flat(0))
+    shutil.make_archive("a", "zip", "photos")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(glis, "write_cache", Mock(side_effect=KeyboardInterrupt))
+        patch.setattr(shutil, "rmtree", Mock())  # kill -9 tidies nothing
+        load("a.zip")
+    assert len(list(Path("data").rglob("*.png"))) == 1
+    os.rename("photos/old.png", "photos/new.png")
+    shutil.make_archive("a", "zip", "photos")
+    assert len(load("a.zip")) == 1 and not list(Path("data").rglob("*.png"))
 
 
 def test_a_tar_cannot_write_outside_its_folder():

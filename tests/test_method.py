@@ -2,13 +2,13 @@ import os
 import random
 import re
 from collections import Counter
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, Recorder, events, spy, train
+from helpers import Recorder, events, fixed_batch, spy, train
 from torch import nn
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import glis
 import r_iterative
@@ -56,33 +56,27 @@ def test_the_size_offered_for_a_bad_one_is_good():
 
 
 def test_depth_probabilities():
-    draw = glis.Draw(None, glis.Args(), CPU, 0)
-    depths = Counter(glis.random_depth(3, draw) for _ in range(40_000))
+    rng = np.random.default_rng(0)
+    depths = Counter(glis.random_depth(3, rng) for _ in range(40_000))
     assert [depths[d] / 40_000 for d in range(4)] == pytest.approx(
         [1 / 8, 7 / 32, 21 / 64, 21 / 64], abs=0.008
     )
-    assert glis.random_depth(0, draw) == 0
+    assert glis.random_depth(0, rng) == 0
 
 
 def test_r_iterative_makes_2_78_updates_a_batch():
     G, D = r_iterative.Generator((8, 8), 4, 2, 0), r_iterative.Discriminator((8, 8), 2)
     nets = G, D, r_iterative.Reverser((8, 8), 4, 2)
-    expected = 0
-    for start in range(4):  # every way the coins can fall, weighted by the chances asked for
-        asked, optimizers = [], [Recorder(net) for net in nets]
-
-        def coin(p, asked=asked, start=start):
-            asked.append(p)
-            return len(asked) > start
-
-        draw = SimpleNamespace(
-            noise=lambda: torch.randn(2, 4), images=lambda: torch.rand(2, 3, 8, 8), coin=coin
-        )
-        draw.augment = lambda x: x
-        r_iterative.train_step(*nets, *optimizers, draw, r_iterative.Args())
-        assert [len(o.gradients) for o in optimizers] == [4 - start, 4 - start, min(4 - start, 3)]
-        expected += np.prod([1 - p for p in asked[:-1]]) * asked[-1] * len(optimizers[0].gradients)
-    assert expected == pytest.approx(2.78, abs=0.005)
+    batch, rng = fixed_batch(torch.randn(2, 4), torch.rand(2, 3, 8, 8)), np.random.default_rng(0)
+    batch.rng, updates = rng, Counter()
+    for _ in range(400):
+        optimizers = [Recorder(net) for net in nets]
+        r_iterative.train_step(*nets, *optimizers, batch, r_iterative.Args())
+        g, d, r = (len(optimizer.gradients) for optimizer in optimizers)
+        assert g == d and r == min(g, 3)
+        updates[g] += 1 / 400
+    expected = [3 / 32, 9 / 32, 3 / 8, 1 / 4]  # their mean is 2.78
+    assert [updates[count] for count in (1, 2, 3, 4)] == pytest.approx(expected, abs=0.05)
 
 
 def test_dropout_takes_whole_channels_after_the_first_level():
@@ -94,24 +88,30 @@ def test_dropout_takes_whole_channels_after_the_first_level():
 
 
 def test_the_learning_rate_warms_up_and_drops(script):
-    train(script, "--lr-drop-step", 2, "--lr-drop-factor", 0.5)
-    rates = [event.value for event in events().Scalars("charts/learning_rate")]
-    assert rates[:4] == pytest.approx([1e-4, 2e-4, 1.5e-4, 2e-4])
+    rates = []
+    hook = register_optimizer_step_pre_hook(lambda opt, *_: rates.append(opt.param_groups[0]["lr"]))
+    with hook:
+        flags = ["--n-iterations", 0] if script is r_iterative else []
+        train(script, "--lr-drop-step", 2, "--lr-drop-factor", 0.5, *flags)
+    assert rates[:8:2] == pytest.approx([1e-4, 2e-4, 1.5e-4, 2e-4])  # D's
+    assert rates[8:] == pytest.approx([1e-4, 2e-4, 3e-4] if script is r_separate else [])
+    logged = [event.value for event in events().Scalars("charts/learning_rate")]
+    assert logged[:3] == pytest.approx(rates[2:8:2])  # that of the next step
 
 
 @pytest.mark.parametrize("recipe, share", [("steady", 0.5), ("paper", 1)])
 def test_the_recipe_and_the_rate_reach_each_network(script, recipe, share, monkeypatch):
-    saves = spy(monkeypatch, script, "save")
+    saves = spy(monkeypatch, script, "start_or_resume")
     saved = train(
         script, "--recipe", recipe, "--lr", 0.02, "--lr-drop-step", 3, "--lr-drop-factor", 0.25
     )
     rates = {
         name: saved[name]["param_groups"][0]["lr"] for name in saved if name.endswith("optimizer")
     }
-    rate = 0.02 * 0.25 * 4 / 100
+    rate = 0.02 * 0.25 * 5 / 100  # of the next step
     expected = {"generator_optimizer": share * rate, "discriminator_optimizer": rate}
     if script is not glis:
-        expected["reverser_optimizer"] = rate if script is r_iterative else 0.02 * 3 / 100
+        expected["reverser_optimizer"] = rate if script is r_iterative else 0.02 * 4 / 100
     assert rates == pytest.approx(expected)
 
     parts, images = saves[0][0], torch.rand(2, 3, 16, 16)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import refusal, save_pictures, train
+from helpers import refusal, save_images, train
 from PIL import Image
 from torchvision.datasets import CIFAR10, MNIST, FashionMNIST
 
@@ -81,8 +81,10 @@ PRESETS = ["celeba", "cifar10", "mnist", "fashion-mnist", "flowers", "cats"]
 @pytest.fixture(autouse=True)
 def stand_ins(server, monkeypatch):
     server.files = STAND_INS
-    names = [(preset, Path(url).name) for preset, url, _ in glis.DOWNLOADS]
-    local = [(preset, server.url + name, md5(STAND_INS[name])) for preset, name in names]
+    local = {
+        preset: {server.url + Path(url).name: md5(STAND_INS[Path(url).name]) for url in urls}
+        for preset, urls in glis.DOWNLOADS.items()
+    }
     monkeypatch.setattr(glis, "DOWNLOADS", local)
     for dataset in MNIST, FashionMNIST:
         resources = [(name, md5(STAND_INS[name])) for name, _ in dataset.resources]
@@ -139,6 +141,17 @@ def assert_loads(preset):
             "mnist",
             {f"MNIST/raw/{n[:-3]}": gzip.decompress(STAND_INS[n]) for n, _ in MNIST.resources},
         ),
+        *[  # a whole archive beats a half-unpacked folder, and a whole folder beats a cut archive
+            (
+                preset,
+                {f"{folder}/{i}.jpg": jpeg() for i in range(count)} | {name: STAND_INS[name][:end]},
+            )
+            for preset, folder, name in [
+                ("celeba", "img_align_celeba", "img_align_celeba.zip"),
+                ("flowers", "flowers-102/jpg", "102flowers.tgz"),
+            ]
+            for count, end in [(1, None), (2, 100)]
+        ],
         ("flowers", {f"flowers-102/jpg/{i}.jpg": jpeg() for i in (1, 2)}),
         ("cats", cat_files("cats/CAT_00") | cat_files("cats/CAT_01")),
         ("churches", {f"church_outdoor_train/a/b/c/d/e/f/{i}.webp": jpeg() for i in (1, 2)}),
@@ -164,8 +177,11 @@ def test_a_preset_is_downloaded_and_decoded_once(server, preset):
 @pytest.mark.parametrize("preset", ["flowers", "cifar10", "mnist"])
 def test_a_bad_download_fails_and_can_be_repeated(server, fault, preset):
     server.fault = fault
-    with pytest.raises((OSError, RuntimeError)):
-        assert_loads(preset)
+    message = refusal(glis, "--dataset", preset)
+    place = "data/MNIST/raw" if preset == "mnist" else "data"
+    assert (
+        server.url in message and f"copy it to {place} by hand" in message and "\n" not in message
+    )
     server.fault = None
     assert_loads(preset)
 
@@ -173,15 +189,15 @@ def test_a_bad_download_fails_and_can_be_repeated(server, fault, preset):
 def test_a_web_page_under_an_archives_name_is_refused():
     Path("data").mkdir()
     Path("data/102flowers.tgz").write_text("<!DOCTYPE html><html>Quota exceeded</html>")
-    assert "not a zip" in refusal(glis, "--dataset", "flowers")
+    assert "102flowers.tgz as a zip" in refusal(glis, "--dataset", "flowers")
 
 
 def test_churches_have_to_be_brought():
-    assert "export its pictures" in refusal(glis, "--dataset", "churches")
+    assert "export its images" in refusal(glis, "--dataset", "churches")
 
 
 def test_a_preset_beside_a_folder_of_its_name_must_be_spelt_out(script):
-    save_pictures("digits", np.load("tiny.npy"))
+    save_images("digits", np.load("tiny.npy"))
     for message in refusal(script, "--dataset", "digits"), refusal(eval_inception, "digits"):
         assert "./digits" in message and "preset:digits" in message
     assert script.parse_args(["--dataset", "preset:digits"]).width == 16

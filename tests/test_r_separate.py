@@ -13,7 +13,7 @@ from helpers import (
     events,
     files,
     refusal,
-    save_pictures,
+    save_images,
     tiles,
     to_pixels,
     train,
@@ -42,6 +42,15 @@ def test_only_the_reverser_trains_on_a_glis_run(n_lis):
     for when, images in zip(["before", "after"], sampler(sampler.noise(range(128))), strict=True):
         opinion = log.Scalars(f"charts/d_opinion_{when}")[-1].value
         assert opinion == pytest.approx(D(images).sigmoid().mean().item(), abs=1e-6)
+
+
+def test_a_new_run_from_a_run_with_a_reverser_gets_a_new_reverser():
+    parent = train(r_separate, run_dir="parent")
+    untrained = train(r_separate, "--r-steps", 0, steps=0, run_dir="untrained")
+    r_separate.main("--init-from parent --steps 0 --r-steps 0 --run-dir run".split())
+    for name in "reverser", "reverser_ema":
+        torch.testing.assert_close(checkpoint()[name], untrained[name], rtol=0, atol=0)
+    torch.testing.assert_close(checkpoint()["generator"], parent["generator"], rtol=0, atol=0)
 
 
 def test_the_gan_rests_in_the_second_phase_which_can_be_extended():
@@ -101,7 +110,7 @@ def test_inversion_recovers_images_that_g_made(monkeypatch):
 def test_the_reverser_learns_at_the_runs_rate_unless_another_is_typed(flags, rate):
     train(glis, run_dir="gan")
     r_separate.main(f"--init-from gan --steps 0 --r-steps 1 --run-dir run {flags}".split())
-    assert events().Scalars("charts/learning_rate")[0].value == pytest.approx(rate / 100)
+    assert events().Scalars("charts/learning_rate")[0].value == pytest.approx(2 * rate / 100)
 
 
 @pytest.mark.parametrize(
@@ -118,8 +127,8 @@ def test_inverting_uses_the_runs_crop_on_pictures_under_twice_its_size(
     size, flags, side, monkeypatch
 ):
     rng = np.random.default_rng(0)
-    save_pictures("photos", rng.integers(0, 256, (4, 50, 50, 3), np.uint8))
-    save_pictures("mine", rng.integers(0, 256, (1, *size, 3), np.uint8))
+    save_images("photos", rng.integers(0, 256, (4, 50, 50, 3), np.uint8))
+    save_images("mine", rng.integers(0, 256, (1, *size, 3), np.uint8))
     train(r_separate, "--dataset", "photos", "--crop", 40)
     shutil.rmtree("photos")
     seen = []

@@ -1,7 +1,6 @@
 """The manual's diffs and Python examples work as they stand."""
 
 import inspect
-import random
 import re
 import sys
 from pathlib import Path
@@ -10,7 +9,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import (
+    CPU,
     ROOT,
+    Recorder,
     StandIn,
     Z,
     assert_same_state,
@@ -18,17 +19,17 @@ from helpers import (
     curves,
     edited,
     refusal,
-    save_pictures,
+    save_images,
     tiny_flags,
     train,
 )
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils._pytree import tree_map
 
 import eval_inception
 import glis
 import r_iterative
-from benchmarks.baselines import skipping
-from extras import dcgan_lis, toy_2d
+from extras import dcgan_lis
 
 PAGES = [page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md")]
 SECTIONS = dict(section.split("\n", 1) for page in PAGES for section in page.split("\n## ")[1:])
@@ -52,13 +53,44 @@ def differs_from_the_original(saved):
     return not all(map(torch.equal, saved["generator"].values(), original.values()))
 
 
-@pytest.mark.parametrize("title", ["Another loss", "Another optimiser", "Another noise prior"])
-def test_a_recipe_changes_the_training_and_still_continues_and_samples(title):
+TITLES = ["Another loss", "Another optimiser", "Another noise prior", "Gradient accumulation"]
+
+
+@pytest.mark.parametrize("title", [*TITLES, "Another learning rate schedule"])
+def test_a_recipe_changes_the_training_and_still_resumes_and_samples(title):
     copy = follow(title)
     assert differs_from_the_original(train(copy))
     assert_same_state(train(copy, steps=6), train(copy, steps=6, run_dir="unbroken"))
     copy.main("--run-dir run --sample 1".split())
     assert Path("run/samples/000000.png").exists()
+
+
+def test_a_scheduler_resumes_in_its_place_at_a_changed_learning_rate():
+    copy = follow("Another learning rate schedule")
+    train(copy)
+    saved = train(copy, "--lr", 0.5, steps=6)
+    rates = [
+        saved[f"{net}_optimizer"]["param_groups"][0]["lr"] for net in ("generator", "discriminator")
+    ]
+    assert rates == pytest.approx([0.25 * 0.999**6, 0.5 * 0.999**6])
+
+
+def test_accumulation_gives_the_mean_gradient_of_four_batches():
+    found = []
+
+    def keep(optimizer, *_):
+        found.append([weight.grad for weight in optimizer.param_groups[0]["params"]])
+
+    with register_optimizer_step_pre_hook(keep):
+        train(follow("Gradient accumulation"), "--n-lis", 0, "--augment", "off", steps=1)
+    torch.manual_seed(1)
+    G, D = glis.Generator((16, 16), 8, 4, 0), glis.Discriminator((16, 16), 4, centred=True)
+    args, opt_g, opt_d = glis.Args(n_lis=0, z_dim=8, batch_size=4), Recorder(G), Recorder(D)
+    batch = glis.Batch(np.load("tiny.npy"), args, CPU, 1)
+    for _ in range(4):
+        glis.train_step(G, D, opt_g, opt_d, batch, args)
+    means = [[sum(four) / 4 for four in zip(*o.gradients, strict=True)] for o in (opt_d, opt_g)]
+    torch.testing.assert_close(found, means, rtol=1e-3, atol=1e-4)
 
 
 def test_a_new_flag_is_used_and_saved_and_a_new_value_gets_a_curve():
@@ -91,13 +123,14 @@ def test_a_flag_of_any_simple_type_comes_back_when_the_run_continues(field, word
         typed.mine = tree_map(Path.resolve, typed.mine)
     assert repr(saved.mine) == repr(typed.mine)
     copy.main("--run-dir run --steps 5".split())
-    assert "these settings change: ['steps']" in capsys.readouterr().out
+    assert "these change: ['steps']" in capsys.readouterr().out
     assert len(copy.load_sampler("run")(Z)) == 4
 
 
 def test_a_flag_that_no_checkpoint_can_hold_is_refused_before_training():
     copy = edited(glis, ("    keep: int", "    mine: frozenset[int] = frozenset()\n    keep: int"))
-    assert "cannot hold" in refusal(copy, *tiny_flags(glis)) and not Path("run").exists()
+    assert "cannot hold" in refusal(copy, *tiny_flags(glis))
+    assert not Path("run/checkpoint.pt").exists()
 
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
@@ -123,11 +156,11 @@ def test_class_labels_come_from_subfolders_and_decide_what_is_drawn(monkeypatch,
     for label in range(10):  # the higher, the brighter
         for split in "train", "val":
             pictures = 20 * label + rng.integers(0, 60, (4, 8, 8, 3), np.uint8)
-            save_pictures(f"classes/{split}/{label}", pictures)
+            save_images(f"classes/{split}/{label}", pictures)
     copy = follow("Class labels")
     flags = "--image-size 8 --z-dim 16 --width 8 --batch-size 32 --augment off --log-every 100"
     train(copy, "--dataset", "classes", "--n-lis", 1, *flags.split(), steps=400)
-    assert "class 7: '7', 8 pictures" in capsys.readouterr().out
+    assert "class 7: '7', 8 images" in capsys.readouterr().out
     whole = copy.load_images("classes", (8, 8))
     args = copy.Args(z_dim=16, width=2, batch_size=4, steps=1)
     copy.train(args, whole)
@@ -153,33 +186,15 @@ def test_the_lines_for_your_own_gan_are_the_examples():
 def test_the_example_of_scoring_from_python(monkeypatch, capsys):
     monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
     train(glis, "--image-size", 32)
-    save_pictures("photos", np.load("tiny.npy"))
+    save_images("photos", np.load("tiny.npy"))
     scope = {"G": lambda z: torch.rand(len(z), 3, 32, 32) * 2 - 1, "z_dim": 8}
     exec(blocks("Scoring from Python", "python")[0], scope)
     assert [row["label"] for row in scope["rows"]] == ["real", "mine", "G-LIS 3 of 3"]
     assert "\nmine 5.0 " in capsys.readouterr().out
 
 
-def test_the_toys_exercise_lets_the_noise_move_further():
-    def distance(toy):
-        torch.manual_seed(0)
-        random.seed(0)
-        lis, _ = toy.train(3, 32, 150)
-        return (toy.move(lis, z)[-1] - z).square().mean()
-
-    z = torch.randn(500, 2)
-    assert distance(follow("1. Let the toy's noise move for free", toy_2d)) > 3 * distance(toy_2d)
-
-
-def test_the_last_exercise_hides_stage_0_from_d():
-    saved = train(follow("7. Hide stage 0 from D"), "--n-lis", 1, steps=20)
-    skipping.main([*"--d-skips 0 --g-skips 0.5 --n-lis 1".split(), *tiny_flags(glis, 20, "other")])
-    assert_same_state(saved, checkpoint("other"))
-    assert {"losses/d_fake_0", "losses/g_0"} & curves("run").keys() == {"losses/g_0"}
-
-
 def test_the_examples_of_training_from_python():
-    save_pictures("photos/cats", np.load("tiny.npy"))
+    save_images("photos/cats", np.load("tiny.npy"))
     scope = {"x": torch.rand(16, 3, 64, 64)}
     for block in blocks("Training from Python", "python"):
         exec(re.sub(r"steps=(\d)000", r"steps=\1", block), scope)

@@ -1,11 +1,9 @@
 """The real training steps against numbers computed with the paper's published layers."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, Recorder
+from helpers import ROOT, Recorder, fixed_batch
 
 import glis
 import r_iterative
@@ -38,11 +36,8 @@ def networks(script, n_lis):
     return G, load(script.Discriminator(SIZE, 4), keys("D"))
 
 
-def draws(*coins):
-    coins = iter(coins)
-    return SimpleNamespace(
-        noise=lambda: Z, images=lambda: REAL, coin=lambda _: next(coins), augment=lambda x: x
-    )
+def batch(*coins):
+    return fixed_batch(Z, REAL, *coins)
 
 
 def check_gradients(step, letter, gradients):
@@ -70,7 +65,7 @@ def test_glis_step():
     G, D = networks(glis, 3)
     opt_g, opt_d = Recorder(G), Recorder(D)
     losses = glis.train_step(
-        G, D, opt_g, opt_d, draws(False, False, False, False, False, True), glis.Args()
+        G, D, opt_g, opt_d, batch(False, False, False, False, False, True), glis.Args()
     )
     close(losses["d_real"] + losses["d_fake_3"], VALUES["d_step.loss"])
     close(
@@ -83,14 +78,14 @@ def test_glis_step():
 
 def test_r_separate_gan_step():
     G, D = networks(r_separate, 3)
-    losses = r_separate.gan_step(G, D, Recorder(G), opt_d := Recorder(D), draws())
+    losses = r_separate.gan_step(G, D, Recorder(G), opt_d := Recorder(D), batch())
     close(losses["d_real"] + losses["d_fake_0"], VALUES["d_step.loss"])
     check_gradients("d_step", "D", *opt_d.gradients)
 
 
 def test_r_separate_reverser_step():
     (G, _), R = networks(r_separate, 0), load(r_separate.Reverser(SIZE, 8, 4, 0.0), keys("R"))
-    losses = r_separate.reverser_step(G, R, opt_r := Recorder(R), draws())
+    losses = r_separate.reverser_step(G, R, opt_r := Recorder(R), batch())
     close(losses["reverser"], VALUES["r_separate_step.loss"])
     check_gradients("r_separate_step", "R", *opt_r.gradients)
 
@@ -99,7 +94,7 @@ def test_r_iterative_step():
     (G, D), R = networks(r_iterative, 0), load(r_iterative.Reverser(SIZE, 8, 4, 0.0), keys("R"))
     opt_r = Recorder(R)
     losses = r_iterative.train_step(
-        G, D, R, Recorder(G), Recorder(D), opt_r, draws(False, False, True), r_iterative.Args(2)
+        G, D, R, Recorder(G), Recorder(D), opt_r, batch(False, False, True), r_iterative.Args(2)
     )
     close(0.81 * losses["similarity_2"] + 0.19 * losses["g_2"], VALUES["r_iterative_step.loss"])
     check_gradients("r_iterative_step", "R", *opt_r.gradients)

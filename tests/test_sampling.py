@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, Z, curves, events, files, save_pictures, tiles, to_pixels, train
+from helpers import FIXTURES, Z, curves, events, files, save_images, tiles, to_pixels, train
 from PIL import Image
 
 import glis
@@ -32,7 +32,7 @@ def test_an_image_depends_on_the_seed_and_its_number_alone():
 
 def test_sampling_deletes_nothing():
     train(glis)
-    save_pictures("run/samples", np.load("tiny.npy")[:3])
+    save_images("run/samples", np.load("tiny.npy")[:3])
     earlier = set(files("run/samples").values())
     sample(glis, 5)
     earlier |= set(files("run/samples").values())
@@ -82,10 +82,11 @@ def test_the_papers_curves_are_logged(script):
 
 
 def test_a_point_is_the_mean_of_the_steps_since_the_last_one(script, monkeypatch):
-    def step(*arguments):
-        (draw,) = (argument for argument in arguments if isinstance(argument, script.Draw))
-        return {"even" if draw.step % 2 == 0 else "odd": torch.tensor(draw.step**2)}
+    def step(*_):
+        number = next(numbers)
+        return {"even" if number % 2 == 0 else "odd": torch.tensor(number**2)}
 
+    numbers = iter(range(1, 10))
     monkeypatch.setattr(script, "gan_step" if script is r_separate else "train_step", step)
     train(script, "--log-every", 4, steps=9)
     assert curves("run")["losses/even"] == [(4, 10), (8, 50)]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, StandIn, checkpoint, events, files, refusal, save_pictures, spy, train
+from helpers import FIXTURES, StandIn, checkpoint, events, files, refusal, save_images, spy, train
 from PIL import Image
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
@@ -19,7 +19,7 @@ import r_iterative
 import r_separate
 
 METRICS = ["inception_score", "fid", "kid", "precision", "recall", "density", "coverage"]
-METRICS += ["strays", "strays_low", "strays_high", "worst_distance"]
+METRICS += ["variety", "copies", "strays", "strays_low", "strays_high", "worst_distance"]
 
 
 @pytest.fixture(autouse=True)
@@ -59,14 +59,12 @@ def test_a_run_gets_a_real_row_and_a_row_per_stage(script, seen, capsys):
         f"scores/inception-stand-in/fid_{last}"
     )
     assert (event.step, event.value) == (step, pytest.approx(scores["rows"][-1]["fid"]))
-    assert re.search(
-        "FID +KID +precision +density +recall +coverage +strays", capsys.readouterr().out
-    )
+    assert re.search("strays, % +KID +variety +copies, % +IS +FID", capsys.readouterr().out)
 
 
-def test_a_run_and_its_saved_pngs_score_alike(script):
-    train(script, "--crop", 12, "--seed", 5)
-    script.main("--run-dir run --sample 32 --device cpu".split())
+def test_a_run_and_its_saved_pngs_score_alike():
+    train(glis, "--crop", 12, "--seed", 5)
+    glis.main("--run-dir run --sample 32 --device cpu".split())
     *_, from_run, from_files = score("run", "run/samples", "--n-samples", 32)["rows"]
     assert [from_files[metric] for metric in METRICS] == pytest.approx(
         [from_run[metric] for metric in METRICS], 1e-3
@@ -120,7 +118,9 @@ def test_real_features_are_cached_by_data_and_network(seen, monkeypatch):
         ("run --image-size 32", "--image-size"),
         ("run --out run", "--out"),
         ("run --out tiny.npy/scores.json", "--out"),
-        ("floats.npy", "(x * 255).round().byte().permute(0, 2, 3, 1)"),
+        ("floats.npy", "(x * 255).clamp(0, 255).round().byte().permute(0, 2, 3, 1)"),
+        ("black.npy --real tiny.npy", "black.npy: the images are blank"),
+        ("tiny.npy --baseline tiny.npy", "--baseline need --real"),
         ("run --device toaster", "--device"),
         ("tiny.npy --push 2", "--push"),
         ("run --script nowhere.py", "--script"),
@@ -131,6 +131,7 @@ def test_real_features_are_cached_by_data_and_network(seen, monkeypatch):
 def test_mistakes_are_said_before_any_network_runs(flags, words, monkeypatch):
     train(glis, steps=0)
     np.save("floats.npy", np.zeros((20, 3, 16, 16), np.float32))
+    np.save("black.npy", np.zeros((20, 16, 16, 3), np.uint8))
     monkeypatch.setattr(ev, "load_network", None)
     assert words in refusal(ev, *flags.split())
 
@@ -147,7 +148,7 @@ def test_runs_that_do_not_share_real_images_need_them_named():
 def test_a_folder_of_runs_is_not_read_as_images():
     train(glis, "--sample-every", 1, steps=12, run_dir="runs/a")
     assert "is no run" in refusal(ev, "runs")
-    assert "no picture" in refusal(ev, "tiny.npy", "--real", "runs")
+    assert "no image" in refusal(ev, "tiny.npy", "--real", "runs")
 
 
 def test_a_set_needs_ten_images():
@@ -189,7 +190,7 @@ def test_published_statistics_give_the_fid_of_their_images():
     train(glis, "--n-lis", 0)
     assert "fid" in score("run", "--real", "stats.npz", "--n-samples", 10)["rows"][0]
 
-    assert "needs --real images" in refusal(
+    assert "need --real images" in refusal(
         ev, "fake.npy", "--real", "stats.npz", "--features", "some/model"
     )
     np.savez("stats.npz", mu=np.zeros(3), sigma=np.eye(3))
@@ -217,8 +218,8 @@ def noise_images(count, height, width=None):
 
 
 def test_no_stray_file_and_no_order_sets_the_size():
-    save_pictures("small", noise_images(12, 16))
-    save_pictures("large", noise_images(12, 24))
+    save_images("small", noise_images(12, 16))
+    save_images("large", noise_images(12, 24))
     for name, side in ("small/0_sheet.png", 200), ("small/!icon.png", 4):
         Image.new("RGB", (side, side)).save(name)
     assert score("small", "--real", "tiny.npy")["image_size"] == [16, 16]
@@ -228,7 +229,7 @@ def test_no_stray_file_and_no_order_sets_the_size():
 
 @pytest.mark.parametrize("size, scored", [((9, 1280), [9, 1280]), ((12, 4096), [6, 2048])])
 def test_large_pictures_need_no_flag(size, scored):
-    save_pictures("wide", noise_images(10, *size))
+    save_images("wide", noise_images(10, *size))
     assert score("wide")["image_size"] == scored
 
 
@@ -243,13 +244,13 @@ def test_all_rows_that_are_compared_have_one_count():
 
 @pytest.mark.parametrize("linked", [False, True])
 def test_generated_pictures_never_count_as_real(linked):
-    save_pictures("all/photos", noise_images(12, 16))
-    save_pictures("generated", noise_images(13, 16))
+    save_images("all/photos", noise_images(12, 16))
+    save_images("generated", noise_images(13, 16))
     os.symlink("../generated", "all/generated") if linked else os.rename(
         "generated", "all/generated"
     )
-    assert "13 pictures" in refusal(ev, "all/generated", "--real", "all")
-    assert "12 pictures" in refusal(ev, "all", "--real", "all/photos")
+    assert "13 images" in refusal(ev, "all/generated", "--real", "all")
+    assert "12 images" in refusal(ev, "all", "--real", "all/photos")
     assert score("all/generated", "--real", "all/photos")["n_real"] == 12
 
 
@@ -295,13 +296,35 @@ def test_a_renamed_checkpoint_is_a_run():
     assert len(json.loads(Path("best_scores/scores.json").read_text())["rows"]) == 5
 
 
-def test_a_scoring_says_at_once_how_long_it_takes(seen, monkeypatch):
-    train(glis, "--n-lis", 1)
-    said = []
-    monkeypatch.setattr(ev.time, "monotonic", lambda: len(seen))  # a second for each image
-    monkeypatch.setattr(ev, "say", lambda text, **_: said.append((len(seen), text[:23])))
-    ev.main("run --n-samples 600 --batch-size 10".split())
-    assert (20, "This takes about 21 min") in said
+def test_both_counts_and_a_resized_sources_own_size_are_printed(capsys):
+    np.save("sheets.npy", noise_images(12, 138))
+    score("sheets.npy", "--real", "tiny.npy", "--image-size", 16)
+    out = capsys.readouterr().out
+    assert "12 images a row against 40 real" in out and out.count("resized from (138, 138)") == 1
+
+
+def test_evaluate_leaves_its_arguments_alone():
+    np.save("other.npy", noise_images(20, 16))
+    train(glis, "--n-lis", 0, run_dir="a")
+    train(glis, "--n-lis", 0, "--dataset", "other.npy", run_dir="b")
+    args = ev.Args(("a",), n_samples=10)
+    ev.evaluate(args)
+    assert args == ev.Args(("a",), n_samples=10)
+    args.sources = ("b",)
+    assert ev.evaluate(args)["real"].endswith("other.npy")
+
+
+@pytest.mark.parametrize("columns", [60, 80, 200])
+def test_the_table_fits_the_terminal_and_loses_no_column(columns, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(columns))
+    for seed in 1, 2:
+        train(glis, "--n-lis", 0, "--seed", seed, run_dir=f"runs/test/lis0-seed{seed}")
+    score("runs/test/*", "--n-samples", 10)
+    table = capsys.readouterr().out.split("\n\n", 1)[1].split("Wrote")[0]
+    assert max(map(len, table.splitlines())) <= columns and " of 0" not in table
+    titles = "strays KID variety copies IS FID coverage recall precision density worst settings"
+    assert [table.count(f" {title}") for title in titles.split()] == [1] * 12
+    assert (table.count("\nreal") == 1) == (columns == 200)
 
 
 def test_the_push_reaches_every_stage_and_is_kept_apart(script, seen):
@@ -313,7 +336,8 @@ def test_the_push_reaches_every_stage_and_is_kept_apart(script, seen):
     assert json.loads(Path("run/scores_push_2.0.json").read_text())["push"] == 2
 
 
-def test_a_sweep_names_its_settings_and_averages_its_seeds(capsys):
+def test_a_sweep_names_its_settings_and_averages_its_seeds(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
     for weight, seed in (0, 1), (0, 2), (3, 1):
         train(glis, "--lambda-r", weight, "--seed", seed, run_dir=f"runs/{weight}_{seed}")
     scores = score("runs/*", "--n-samples", 10, "--last-stage")
@@ -324,7 +348,8 @@ def test_a_sweep_names_its_settings_and_averages_its_seeds(capsys):
     assert mean["fid"] == pytest.approx((a["fid"] + b["fid"]) / 2)
     assert mean["fid_std"] == pytest.approx(abs(a["fid"] - b["fid"]) / 2**0.5)
     out = capsys.readouterr().out
-    assert re.search(r"lambda_r=3.0 seed=1 +4 ", out) and re.search(r"mean of 2 seeds.* \+- ", out)
+    assert re.search(r"runs/3_1 .* 4 +lambda_r=3.0 seed=1\n", out)
+    assert re.search(rf"\nmean of 2 .* lambda_r=0.0\n  \+- .* {mean['fid_std']:.4g} ", out)
 
 
 def test_runs_from_different_starts_are_not_averaged_together():
@@ -336,12 +361,13 @@ def test_runs_from_different_starts_are_not_averaged_together():
     assert [bool(mean["settings"]["init_from"]) for mean in means] == [True, False]
 
 
-def test_a_setting_may_have_a_metrics_name(capsys):
+def test_a_setting_may_have_a_metrics_name(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
     for precision in "fp32", "bf16":
         train(glis, "--precision", precision, run_dir=precision)
     _, row, _ = score("fp32", "bf16", "--n-samples", 10, "--last-stage")["rows"]
     assert row["settings"] == {"precision": "fp32"} and 0 <= row["precision"] <= 1
-    assert re.search(rf"precision=fp32 .* {row['precision']:.3f} ", capsys.readouterr().out)
+    assert re.search(rf" {row['precision']:.3f} .* precision=fp32", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("released", [False, True])
@@ -354,7 +380,7 @@ def test_runs_from_python_on_different_arrays_are_not_seeds_of_one_experiment(re
             saved["args"]["dataset"] = "from-python"
             torch.save(saved, f"{args.run_dir}/checkpoint.pt")
     means = score("runs/*", "--real", "tiny.npy", "--n-samples", 10, "--last-stage")["means"]
-    assert [mean["label"] for mean in means] == ([] if released else ["mean of 2 seeds, stage 3"])
+    assert [mean["label"] for mean in means] == ([] if released else ["mean of 2 seeds, 3 of 3"])
 
 
 def test_from_python_samplers_and_arrays_get_the_command_lines_rows():
@@ -373,6 +399,17 @@ def test_from_python_samplers_and_arrays_get_the_command_lines_rows():
         ev.score(sources, fake, push=2)  # it belongs to the sampler
 
 
-def test_the_line_in_the_message_converts_a_generators_output():
-    x = torch.from_numpy(np.load("tiny.npy")).permute(0, 3, 1, 2) / 255
-    assert np.array_equal(eval(ev.CONVERT.split("use ")[1], {"x": x}), np.load("tiny.npy"))
+@pytest.mark.parametrize(
+    "low, high, channels_first",
+    [(0, 1, True), (-1, 1, True), (-1, 1, False), (0, 255, False), (None, None, True)],
+)
+def test_the_remedy_in_the_refusal_of_an_array_fits_that_array(low, high, channels_first):
+    pixels = np.load("tiny.npy")
+    x = torch.from_numpy(pixels if low is None else low + pixels / 255 * (high - low))
+    x = x.permute(0, 3, 1, 2) if channels_first else x
+    np.save("wrong.npy", x)
+    with pytest.raises(ev.UserError) as error:
+        ev.score({"wrong": x}, pixels)
+    for message in str(error.value), refusal(ev, "wrong.npy"):
+        assert f"{tuple(x.shape)} from {low or 0} to {high or 255};" in message
+        assert np.array_equal(eval(message.split("use ")[1], {"x": x}), pixels)

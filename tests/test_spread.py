@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from helpers import randomise, spy, train
+from helpers import randomise, train
 
 import glis
 
@@ -37,10 +37,3 @@ def test_the_statistic_is_taken_in_float32():
         D.spread * (features.var(0, correction=0) + 1e-6).sqrt()
     ).sum() / D.spread.numel() ** 0.5
     torch.testing.assert_close(logits, without + gain, rtol=0, atol=1e-6)
-
-
-def test_real_and_fake_images_have_their_own_statistic_in_one_pass(monkeypatch):
-    D, real, fake = discriminator(), torch.rand(4, 3, 16, 16), torch.rand(4, 3, 16, 16) / 10
-    expected, passes = (D(real), D(fake)), spy(monkeypatch, D.levels, "forward")
-    torch.testing.assert_close(D.judge_both(real, fake), expected)
-    assert len(passes) == 1

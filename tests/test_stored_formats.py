@@ -31,6 +31,16 @@ def test_each_format_opens_samples_scores_and_continues(script, version, recipe)
     assert saved["args"]["augment"] == ("on" if version == 3 else "off")
 
 
+@pytest.mark.parametrize("name", ["format3_with_prior_glis", "format3_with_probe_glis"])
+def test_a_checkpoint_that_names_its_script_opens_and_resumes(name, capsys):
+    shutil.copytree(FIXTURES / name, "run")
+    scored = eval_inception.Run("run", eval_inception.Args(())).sampler
+    for sampler in glis.load_sampler("run"), scored:
+        np.testing.assert_allclose(torch.stack(sampler(Z)), np.load("run/images.npy"), atol=1e-5)
+    glis.main("--run-dir run --steps 21".split())
+    assert checkpoint()["step"] == 21 and capsys.readouterr().err == ""
+
+
 def test_todays_scores_have_all_that_released_ones_had(monkeypatch):
     monkeypatch.setattr(eval_inception, "load_network", lambda _: (StandIn([]), "inception-"))
     shutil.copytree(FIXTURES / "format3_glis", "run")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import StandIn, files, save_pictures, tiles, train
+from helpers import StandIn, files, save_images, tiles, train
 from PIL import Image
 
 import eval_inception as ev
@@ -37,7 +37,7 @@ def read_csv(path):
 def test_the_first_source_sets_the_limit_and_each_row_shows_its_worst():
     np.save("real.npy", pictures(0, 200))
     np.save("baseline.npy", pictures(1, broken=range(3)))
-    save_pictures("worse", worse := pictures(2, broken=range(50, 80)))
+    save_images("worse", worse := pictures(2, broken=range(50, 80)))
     ev.main("baseline.npy worse --real real.npy --n-samples 100".split())
     real, baseline, row = json.loads(Path("scores.json").read_text())["rows"]
     assert baseline["strays"] == 5 and 30 <= row["strays"] < 36 and real["strays"] < 6
@@ -56,6 +56,13 @@ def test_a_small_real_set_is_measured_without_its_own_picture():
     real, other = ev.score({"other": pictures(1, 1000)}, pictures(0, 1000))
     assert "coverage" not in real
     assert real["distances"].mean() == pytest.approx(other["distances"].mean(), rel=0.04)
+
+
+def test_repeated_real_images_count_as_one_neighbour():
+    real, fake = pictures(0, 30), {"fake": pictures(1)}
+    once, repeated = (ev.score(fake, images)[1] for images in (real, real.repeat(5, axis=0)))
+    for metric in "distances", "variety":
+        np.testing.assert_allclose(repeated[metric], once[metric], rtol=0.01)
 
 
 def test_a_runs_picture_follows_stage_0s_worst_noise_through_the_stages(seen, capsys):
@@ -81,7 +88,7 @@ def test_earlier_files_are_set_aside():
 
 def test_a_csv_and_a_markdown_table_keep_a_users_text_as_text():
     name = "=1+1,a|b *c* <i>é[x](y)"
-    save_pictures(name, pictures(0, 20))
+    save_images(name, pictures(0, 20))
     Path(name, "000000.png").rename(Path(name, "@SUM(1).png"))
     train(glis, "--n-lis", 0, run_dir="a")
     shutil.copytree("a", "b")
@@ -97,4 +104,6 @@ def test_a_csv_and_a_markdown_table_keep_a_users_text_as_text():
     table = Path("out.md").read_text("utf-8").splitlines()
     assert table[3].startswith(r"| =1+1,a\|b \*c\* \<i\>é\[x\](y) |")
     assert len({line.replace(r"\|", "").count("|") for line in table}) == 1
-    assert f" {expected[1]['coverage']:.3f} | 5.0 (" in table[3]
+    row = expected[1]
+    assert f"| 5.0 ({row['strays_low']:.1f}-{row['strays_high']:.1f}) |" in table[3]
+    assert row["strays_low"] < 5 < row["strays_high"] and f" {row['coverage']:.3f} |" in table[3]

@@ -1,8 +1,10 @@
 """The generator that extras/dcgan_lis.py has saved, as a sampler like the trainers'."""
 
+import json
+from pathlib import Path
+
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import glis
 from extras import dcgan_lis
@@ -14,8 +16,7 @@ class Sampler(glis.Sampler):
         return (images * 255).round().byte().movedim(1, -1).numpy()
 
 
-def load_sampler(args: dcgan_lis.Args) -> Sampler:
-    lis, G, _ = dcgan_lis.build(args)
-    model = nn.Sequential(lis, G).eval()
-    model.load_state_dict(torch.load(args.out / "generator.pt", map_location="cpu"))
-    return Sampler({"generator": model}, glis.Args(z_dim=args.z_dim))
+def load_sampler(out: Path) -> Sampler:
+    model = dcgan_lis.load(out)
+    z_dim = json.loads((out / "settings.json").read_text())["z_dim"]
+    return Sampler({"generator": model}, glis.Args(z_dim=z_dim))

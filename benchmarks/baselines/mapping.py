@@ -10,7 +10,7 @@ import glis
 
 
 def main(argv: list[str]) -> None:
-    with patch.object(glis, "random_depth", lambda n_lis, draw: n_lis):
+    with patch.object(glis, "random_depth", lambda n_lis, rng: n_lis):
         glis.main([*argv, "--lambda-r", "0"])
 
 

@@ -13,7 +13,7 @@ from extras import glis_aided
 
 def untrained(name: str, pretrained: bool, **options: Any) -> torch.nn.Module:
     """timm would start each residual branch at zero, which leaves a ResNet next to no layers."""
-    torch.manual_seed(0)  # a continued run must find the same network
+    torch.manual_seed(0)  # a resumed run must find the same network
     return create_model(name, pretrained=False, zero_init_last=False, **options)
 
 

@@ -1,6 +1,6 @@
 """glis.py with one module, which D's batch and G's batch skip with chances of their own.
 
-After its own flags come glis.py's. This hides stage 0 from D, as the last exercise does:
+After its own flags come glis.py's. This hides stage 0 from D:
 
     python -m benchmarks.baselines.skipping --d-skips 0 --g-skips 0.5 --n-lis 1
 """
@@ -24,7 +24,7 @@ class Args:
 def main(argv: list[str]) -> None:
     args, others = tyro.cli(Args, args=argv, return_unknown_args=True)
     chances = cycle([args.d_skips, args.g_skips])  # a step asks for D's depth, and then for G's
-    with patch.object(glis, "random_depth", lambda _, draw: 0 if draw.coin(next(chances)) else 1):
+    with patch.object(glis, "random_depth", lambda _, rng: int(rng.random() >= next(chances))):
         glis.main(others)
 
 

@@ -20,7 +20,7 @@ THRESHOLD = 0.9  # a sample is broken if it correlates less than this with every
 
 
 def draw(indices: range) -> np.ndarray:
-    return np.array([glis.prepare(glis.draw_digit(i), (32, 32), None) for i in indices])
+    return np.array([glis.prepare(glis.render_digit(i), (32, 32), None) for i in indices])
 
 
 def standardise(pixels: np.ndarray) -> Tensor:

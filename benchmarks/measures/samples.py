@@ -4,26 +4,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tyro
 
 import eval_inception
-import glis
 from benchmarks.baselines import dcgan
 from benchmarks.experiments import DCGAN, EXPERIMENTS
-from extras import dcgan_lis
 
 
 def open_run(run: Path) -> Any:
     """The sampler of a run of any variant."""
-    trainer = eval_inception.import_trainer(str(run), None)
-    return trainer.load_sampler(run, glis.pick_device("auto"))
+    return eval_inception.Run(str(run), eval_inception.Args(())).sampler
 
 
 def open_experiment(name: str, runs: Path) -> Any:
     """The sampler of an experiment, or of a kept checkpoint below it."""
     if name in EXPERIMENTS and EXPERIMENTS[name].script == DCGAN:
-        flags = [*EXPERIMENTS[name].flags.split(), "--dataset=", "--out", str(runs / name)]
-        return dcgan.load_sampler(tyro.cli(dcgan_lis.Args, args=flags))
+        return dcgan.load_sampler(runs / name)
     return open_run(runs / name)
 
 

@@ -89,7 +89,7 @@ def main(run_dir: Path, /) -> None:
     """Draw the loss curves, the components' distributions and the t-SNE into a run's figures/."""
     glis.read_checkpoint(run_dir, "glis")
     for name, plot in PLOTS.items():
-        with glis.written_whole(path := glis.set_aside(run_dir, f"figures/{name}.png")) as file:
+        with glis.atomic_write(path := glis.set_aside(run_dir, f"figures/{name}.png")) as file:
             as_image(plot(run_dir)).save(file, "PNG")
         print(f"Wrote {path}")
 

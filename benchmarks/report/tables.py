@@ -84,8 +84,6 @@ table(
     BROKEN | STRAYS | DISTANCES | VARIETY,
     Row(NAMES["real"], "check_real"),
     *HEADLINE[:2],
-    Row("With a module at a tenth of the rate", "new_slow"),
-    Row("With that and a push of 3", "new_slow", dial={"push": 3}),
     *HEADLINE[2:4],
     Row("With a module", "new_dcgan_lis"),
     HEADLINE[4],

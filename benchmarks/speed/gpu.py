@@ -52,7 +52,7 @@ def train(script: Any, size: int, on_update: Callable, **settings: Any) -> Any:
 
 
 def gradients(script: Any, size: int, **settings: Any) -> list[Tensor]:
-    """Each weight's, in each update of a run's first step. The rate is too low to change one."""
+    """Each weight's, in each update of a run's first step. The lr is too low to change one."""
     found = []
 
     def keep(optimizer: Optimizer) -> None:
@@ -131,7 +131,7 @@ def run_demo(args: Args, report: Report) -> None:
     report.add("The digits demo: the rarest digit", found["rarest"], "%", 1)
 
 
-def stop_and_continue(args: Args, report: Report) -> None:
+def stop_and_resume(args: Args, report: Report) -> None:
     settings: dict = dict(device=args.device, width=8, z_dim=16, steps=6, lr=0.01)
     unbroken = train(glis, 16, lambda _: None, **settings)
     train(glis, 16, lambda _: signal.raise_signal(signal.SIGINT), run_dir="stopped", **settings)
@@ -140,10 +140,10 @@ def stop_and_continue(args: Args, report: Report) -> None:
         glis.read_checkpoint("stopped")["step"],
         decimals=0,
     )
-    continued = train(glis, 16, lambda _: None, run_dir="stopped", **settings)
+    resumed = train(glis, 16, lambda _: None, run_dir="stopped", **settings)
     z = unbroken.noise(range(64))
-    difference = 255 * (continued(z)[-1] - unbroken(z)[-1]).abs().max().item()
-    report.add("Continued, its largest difference from an unbroken run", difference, "of 255", 3)
+    difference = 255 * (resumed(z)[-1] - unbroken(z)[-1]).abs().max().item()
+    report.add("Resumed, its largest difference from an unbroken run", difference, "of 255", 3)
 
 
 @torch.no_grad()
@@ -152,10 +152,10 @@ def time_scorer(args: Args, size: int, report: Report) -> None:
     torch.save(random_weights(), "random.pth")
     with redirect_stderr(io.StringIO()):  # it warns that these are not the published weights
         options = eval_inception.Options(weights="random.pth", device=args.device)
-        scorer = eval_inception.Scorer(options)
+        network = eval_inception.Network(options)
     images, picks = random_images(size), np.arange(count)
     seconds = interleave(
-        {"": lambda _: scorer.features("", images, picks)}, 1 if args.small else 4, device
+        {"": lambda _: network.features("", images, picks)}, 1 if args.small else 4, device
     )
     report.add("Images a second through the scorer's Inception", count / seconds[""], decimals=0)
 
@@ -171,7 +171,7 @@ def main(args: Args) -> None:
         failures = compare_gradients(args, size, width, report)
         time_steps(args, size, width, report)
         run_demo(args, report)
-        stop_and_continue(args, report)
+        stop_and_resume(args, report)
         time_scorer(args, size, report)
     report.close()
     glis.require(not failures, f"this device computes wrong gradients: {', '.join(failures)}")

@@ -1,7 +1,7 @@
 """The training steps written the obvious way, on the same weights: the yardstick for ours.
 
-Activations are normalised instead of weights, all is float32 in the default layout, and D sees the
-real and the fake batch one after the other. No update computes another network's weight gradients.
+Activations are normalised instead of weights, and all is float32 in the default layout.
+No update computes another network's weight gradients.
 """
 
 from typing import Any
@@ -57,16 +57,16 @@ def backward(loss: Tensor, net: nn.Module) -> None:
     loss.backward(inputs=list(net.parameters()))
 
 
-def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, args: Any) -> None:
+def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, batch: Any, args: Any) -> None:
     def move() -> list[Tensor]:
-        path = [draw.noise()]
-        for module in G.lis[: glis.random_depth(len(G.lis), draw)]:
+        path = [batch.noise()]
+        for module in G.lis[: glis.random_depth(len(G.lis), batch.rng)]:
             path.append(run(module, path[-1]))
         return path
 
     with torch.no_grad():
         fake = generate(G, move()[-1])
-    backward(cross_entropy(D, draw.images(), 1) + cross_entropy(D, fake, 0), D)
+    backward(cross_entropy(D, batch.images(), 1) + cross_entropy(D, fake, 0), D)
     opt_d.step()
 
     z, *moved = path = move()
@@ -76,19 +76,19 @@ def glis_step(G: Any, D: Any, opt_g: Any, opt_d: Any, draw: Any, args: Any) -> N
 
 
 def r_iterative_step(
-    G: Any, D: Any, R: Any, opt_g: Any, opt_d: Any, opt_r: Any, draw: Any, args: Any
+    G: Any, D: Any, R: Any, opt_g: Any, opt_d: Any, opt_r: Any, batch: Any, args: Any
 ) -> None:
     """Algorithm 2 with the departures of docs/method.md, but with passes for each update."""
     n_iterations, lambda_r = args.n_iterations, args.lambda_r
-    z, training, images = draw.noise(), False, torch.empty(0)
+    z, training, images = batch.noise(), False, torch.empty(0)
     for t in range(1 + n_iterations):
         with torch.no_grad():
             z_t = run(R, images).flatten(1) if t else z
-        training = training or draw.coin((1 + t) / (1 + n_iterations))
+        training = training or batch.rng.random() < (1 + t) / (1 + n_iterations)
         if training:
             with torch.no_grad():
                 fake = generate(G, z_t)
-            backward(cross_entropy(D, draw.images(), 1) + cross_entropy(D, fake, 0), D)
+            backward(cross_entropy(D, batch.images(), 1) + cross_entropy(D, fake, 0), D)
             opt_d.step()
             if t:
                 reversed_ = run(R, images).flatten(1)

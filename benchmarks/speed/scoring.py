@@ -22,9 +22,9 @@ from benchmarks.speed.timing import Report, peak_gigabytes
 
 @dataclass
 class Args:
-    count: int = 50
+    count: int = 200
     """images on each side, for the speed"""
-    rounds: int = 2
+    rounds: int = 4
     """timings of each contender"""
     n_features: int = 50_000
     """stand-in features on each side, for the memory"""
@@ -106,14 +106,19 @@ def speed(count: int, rounds: int, report: Report) -> None:
 
 def memory(count: int, report: Report) -> None:
     """All metrics on stand-in features, with the Inception network loaded and run once."""
-    with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
+    with tempfile.TemporaryDirectory() as scratch, torch.no_grad(), redirect_stdout(None):
         torch.save(random_weights(), weights := f"{scratch}/weights.pth")
-        scorer = eval_inception.Scorer(eval_inception.Options(weights=weights, device="cpu"))
-        scorer.features("one batch", np.zeros((50, 80, 80, 3), np.uint8), np.arange(50))
-        real, fake = (torch.cat([torch.rand(50, 2048) for _ in range(count // 50)]) for _ in "ab")
-        with patch.object(scorer, "cached_features", lambda *_: real):
-            scorer.compare_with(np.arange(count), count)
-        scorer.metrics(fake)
+        options = eval_inception.Options(weights=weights, device="cpu", n_samples=count)
+        network = eval_inception.Network(options)
+        network.features("one batch", np.zeros((50, 80, 80, 3), np.uint8), np.arange(50))
+        real, fake = np.random.default_rng(0).integers(0, 256, (2, count, 32, 32, 3), np.uint8)
+
+        def features(*_: object) -> torch.Tensor:
+            return torch.cat([torch.rand(50, 2048) for _ in range(count // 50)])
+
+        with patch.multiple(network, features=features, cached_features=features):
+            rows = eval_inception.rows_of("fake", fake, options, ())
+            eval_inception.score_rows(rows, real, network, options)
     report.add(f"Peak memory of all metrics on {count:,} against {count:,}", peak_gigabytes(), "GB")
 
 

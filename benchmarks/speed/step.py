@@ -28,12 +28,14 @@ class Args:
 def modules_alone(args: Args) -> Step:
     """The modules cost less than whole steps vary, so their own work is timed, at full depth."""
     G = glis.Generator((args.image_size,) * 2, 256, args.width, 3)
-    z, optimizer = torch.randn(32, 256), glis.new_optimizer(G.lis)
+    z, optimizer = torch.randn(32, 256), torch.optim.RMSprop(G.lis.parameters(), 1e-5)
 
     def step(_: int) -> None:
         with torch.no_grad():
             G.move(z)
-        glis.descend(torch.stack([(x - z).square().mean() for x in G.move(z)]).sum(), optimizer)
+        optimizer.zero_grad()
+        torch.stack([(x - z).square().mean() for x in G.move(z)]).sum().backward()
+        optimizer.step()
 
     return step
 

@@ -19,12 +19,12 @@ def random_images(size: int) -> np.ndarray:
 
 
 def step_of(script: Any, size: int, plain_step: Any = None, **settings: Any) -> Step:
-    """The script's `train` sets all up, and we keep what it hands to its step and its average."""
+    """The script's `train` sets all up, and we keep what it hands to its step and its EMA."""
     args = script.Args(**{"device": "cpu"} | settings | {"steps": 1})
-    train_step, update_average = MagicMock(), MagicMock()
-    with patch.multiple(script, train_step=train_step, update_average=update_average, RANK=1):
+    train_step, update_ema = MagicMock(), MagicMock()
+    with patch.multiple(script, train_step=train_step, update_ema=update_ema, RANK=1):
         script.train(args, random_images(size))  # a process other than the first writes nothing
-    *parts, draw, args = train_step.call_args.args
+    *parts, first, args = train_step.call_args.args
     for part in parts:
         if plain_step and isinstance(part, torch.nn.Module):
             part.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
@@ -32,10 +32,10 @@ def step_of(script: Any, size: int, plain_step: Any = None, **settings: Any) -> 
     def step(number: int) -> None:
         # The scripts switch TF32 off. A plain step has torch's default, which is on.
         torch.backends.cudnn.allow_tf32 = plain_step is not None
-        draws = script.Draw(draw.data, args, draw.device, number)
-        (plain_step or script.train_step)(*parts, draws, args)
-        for call in update_average.call_args_list:
-            script.update_average(*call.args)
+        batch = script.Batch(first.data, args, first.device, number)
+        (plain_step or script.train_step)(*parts, batch, args)
+        for call in update_ema.call_args_list:
+            script.update_ema(*call.args)
         torch.backends.cudnn.allow_tf32 = False
 
     return step

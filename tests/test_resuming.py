@@ -18,7 +18,6 @@ from helpers import (
     at_step,
     checkpoint,
     curves,
-    edited,
     files,
     refusal,
     running,
@@ -40,16 +39,21 @@ def kept(run_dir="run"):
 
 
 @pytest.mark.parametrize("step", [2, 4, 5])
-def test_a_signal_saves_and_the_run_continues_exactly(script, step, monkeypatch):
+def test_a_signal_saves_and_the_run_resumes_exactly(script, step, monkeypatch):
     steps = 4 if script is r_separate else 7  # R-separate stops in, between and in its phases
     unbroken = train(script, steps=steps, run_dir="unbroken")
     at_step(script, monkeypatch, step, lambda: signal.raise_signal(signal.SIGTERM))
     assert stopped(script, steps=steps)["step"] == step
     script.main("--run-dir run --device cpu".split())
     assert_same_state(checkpoint(), unbroken)
-    continued = curves("run")
-    for tag, points in curves("unbroken").items():  # the step that stops logs nothing
-        assert continued.get(tag, []) == [point for point in points if point[0] != step]
+    assert curves("run") == curves("unbroken")
+
+
+@pytest.mark.figures
+def test_a_signal_in_the_last_step_still_ends_with_the_figures(script, monkeypatch):
+    last = 7 if script is r_separate else 4
+    at_step(script, monkeypatch, last, lambda: signal.raise_signal(signal.SIGTERM))
+    assert train(script)["step"] == last and Path("run/figures/samples.png").exists()
 
 
 @posix
@@ -61,7 +65,7 @@ def test_ctrl_c_ends_a_lone_copy_with_one_line_and_a_status_that_ends_a_shells_l
         process.send_signal(signal.SIGINT)
         _, err = process.communicate(timeout=60)
     assert process.returncode == -signal.SIGINT and checkpoint()["step"] > 0
-    assert err.count("\n") == 1 and err.endswith("continue with --run-dir run\n")
+    assert err.count("\n") == 1 and err.endswith("resume with --run-dir run\n")
 
 
 @posix
@@ -101,7 +105,7 @@ def test_a_finished_command_can_be_repeated_but_not_changed(script):
     shutil.rmtree("first")
     train(script, "--init-from", "first")
     assert "at step 4 already" in refusal(script, "--run-dir", "run", "--steps", 2)
-    assert "['lr'] cannot change" in refusal(script, "--run-dir", "run", "--lr", 0.5)
+    assert "cannot change ['lr']" in refusal(script, "--run-dir", "run", "--lr", 0.5)
     assert Path("run/checkpoint.pt").read_bytes() == before
 
 
@@ -109,9 +113,9 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.parametrize("victim", range(1, 8))
+@pytest.mark.parametrize("victim", range(1, 9))
 def test_a_run_killed_at_any_write_ends_as_an_unbroken_one(victim, monkeypatch):
-    """The writes are the cache, and the checkpoints of steps 0, 2 and 4 with their kept copies."""
+    """It writes the cache, the script, and the checkpoints of steps 0, 2, 2, 4 and 4."""
     flags, replace, writes = ["--keep", 2, "--save-every", 2], os.replace, []
 
     def die(source, target):
@@ -130,18 +134,25 @@ def test_a_run_killed_at_any_write_ends_as_an_unbroken_one(victim, monkeypatch):
             train(glis, *flags)
         except Killed:
             assert list(Path().rglob("*.partial"))
-    assert len(writes) == min(victim, 6)
+    assert len(writes) == min(victim, 7)
     assert_same_state(train(glis, *flags), train(glis, *flags, run_dir="unbroken"))
     assert_same_state(checkpoint("run/checkpoints/0000004"), checkpoint())
     assert "0000002" in kept() and curves("run") == curves("unbroken")
 
 
-def test_a_full_disk_is_one_line_and_leaves_the_previous_checkpoint(monkeypatch):
-    def full(_):
-        raise OSError(errno.ENOSPC, "No space left on device")
+@posix
+def test_a_full_disk_gets_the_systems_message_and_leaves_the_previous_checkpoint(monkeypatch):
+    import resource
 
-    at_step(glis, monkeypatch, 2, lambda: monkeypatch.setattr(os, "fsync", full))
-    assert "No space left" in refusal(glis, *tiny_flags(glis), "--save-every", 1)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)  # past it, a write fails as on a full disk
+    at_step(
+        glis, monkeypatch, 2, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))
+    )
+    try:
+        message = refusal(glis, *tiny_flags(glis), "--save-every", 1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert os.strerror(errno.EFBIG) in message
     assert checkpoint()["step"] == 1 and not list(Path().rglob("*.partial"))
 
 
@@ -172,9 +183,9 @@ def test_an_output_that_has_gone_away_ends_nothing():
     assert checkpoint()["step"] == 4 and Path("run/figures/stages.png").exists()
 
 
-def test_a_name_that_the_output_cannot_encode_ends_nothing(monkeypatch):
+def test_a_name_that_the_output_cannot_encode_is_escaped(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
-    assert train(glis, run_dir="顔")["step"] == 4 and b"step 4/4" in written.getvalue()
+    assert train(glis, run_dir="顔")["step"] == 4 and rb"\u9854 is at step 0" in written.getvalue()
 
 
 def test_training_outside_the_main_thread():
@@ -198,7 +209,7 @@ def test_kept_checkpoints_are_spread_over_a_run_and_never_lost():
 def test_changed_settings_are_named(script, capsys):
     train(script)
     script.main("--run-dir run --steps 6 --lr 0.02".split())
-    assert "From step 4 on, these settings change: ['steps', 'lr']" in capsys.readouterr().out
+    assert "From step 4 on, these change: ['steps', 'lr']" in capsys.readouterr().out
 
 
 def test_a_run_with_a_damaged_or_missing_checkpoint_is_left_alone():
@@ -228,17 +239,8 @@ def test_a_new_run_replaces_nothing_of_the_users():
     assert "--run-dir" in refusal(glis, *tiny_flags(glis)) and len(files("run")) == 1
 
 
-def test_continuing_with_another_script_names_both(capsys):
-    copy = edited(glis)
-    train(copy, steps=1)
-    train(copy, steps=2)
-    assert capsys.readouterr().err == ""
-    train(glis, steps=3)
-    assert f"{copy.SCRIPT} trained this run, and glis.py may" in capsys.readouterr().err
-
-
 def test_a_checkpoint_has_the_documented_keys(script):
-    keys = "format variant script step args prior generator generator_ema generator_optimizer"
+    keys = "format variant script step args code probe generator generator_ema generator_optimizer"
     keys += " discriminator discriminator_optimizer"
     keys += "" if script is glis else " reverser reverser_ema reverser_optimizer"
     assert train(script).keys() == set(keys.split())
