@@ -630,9 +630,8 @@ def evaluate(typed: Args) -> dict[str, Any]:
             run = runs[source]
             run.sampler.args.seed = args.seed  # so that all runs get the same noise
             stages = rows_of(name if len(sources) > 1 or names else "", run.sampler, args, names)
-            rows += [
-                row | run.about | dict(source=name, settings=settings[source]) for row in stages
-            ]
+            about = run.about | dict(source=name, settings=settings[source])
+            rows += [row | about for row in stages]
         else:
             images = load_set(args, source, sizes[source])
             rows.append(dict(label=name, source=name, images=images, baseline=name in names))
@@ -642,9 +641,8 @@ def evaluate(typed: Args) -> dict[str, Any]:
         rows[0] = rows[0] | dict(source=anonymize_path(args.real))
 
     method = dict(format=1, network=anonymize_path(network.name), network_checksum=network.checksum)
-    method.update(
-        feature_size=network.size, n_real=rows[0].get("n_real", 0), n_samples=rows[-1]["n_images"]
-    )
+    method.update(n_real=rows[0].get("n_real", 0), n_samples=rows[-1]["n_images"])
+    method.update(feature_size=network.size)
     for name in "real", "crop", "image_size", "seed", "truncation", "push", "script":
         method[name] = anonymize_path(getattr(args, name))
     comparable = checksum(ascii([method, getattr(real, "filename", "")]).encode())
@@ -846,7 +844,7 @@ def write_scores(method: dict[str, Any], rows: list[Row], out: Path) -> dict[str
     write(out, kinds.get(out.suffix.lower()) or json.dumps(scores, indent=1))
     if method["n_real"]:
         generated = rows[1:]  # these files hold no real image or its name, so you can share them
-        labels = [row["label"] for row in generated]
+        labels = [row["label"].removesuffix(" 0 of 0") for row in generated]
         image = labelled_grid([row["images"][worst_of(row)] for row in generated], labels)
         write(out.with_name(f"{out.stem}_worst.png"), image)
         write(out.with_name(f"{out.stem}_distances.csv"), as_csv(list(each_distance(generated))))

@@ -19,6 +19,7 @@ class Experiment:
     baseline: str | None = None  # the experiment whose worst twentieth sets the limit for strays
     parent: str | None = None  # the GAN that a reverser learns for; `steps` are then the reverser's
     samples: int | None = None  # how many images are scored; None is the dataset's number
+    distances: bool = True  # False skips the feature network
     in_depth: bool = False  # also measure the faces' looks and the moved noise
 
     def identity(self) -> dict[str, Any]:
@@ -139,6 +140,23 @@ for name, (dataset, flags, share) in ELSEWHERE.items():
     EXPERIMENTS[f"{name}_dcgan_lis"] = pair(f"{flags} --seed 7", steps, scored=(), dials=PUSH)
 EXPERIMENTS["longer_dcgan"].dials = LONGER_NOISE
 
+# ---- Is LIS only truncation? Each model at several scales of its noise. ----
+
+SCALES = 0.6, 0.8, 1.0, 1.2, 1.4
+curve: dict[str, Any] = dict(scored=(), samples=COUNTED, distances=False)
+scaled = dial("truncation", *SCALES)
+for s in 1, 2:
+    for model in "plain", "lis1":
+        EXPERIMENTS[f"truncation_{model}_seed{s}"] = on_faces(model, s, dials=scaled, **curve)
+    plain = replace(EXPERIMENTS["new_dcgan_seed7"], baseline=None, dials=scaled, **curve)
+    plain.flags = f"--crop 160 --no-lis --lr 5e-4 --seed {s}"
+    EXPERIMENTS[f"truncation_dcgan_seed{s}"] = plain
+    pushed = tuple(scale | PUSH[0] for scale in scaled)
+    with_module = replace(
+        plain, flags=f"--crop 160 --seed {s}", steps=DCGAN_LIS_STEPS, dials=pushed
+    )
+    EXPERIMENTS[f"truncation_dcgan_lis_seed{s}"] = with_module
+
 # ---- Strays: controls on faces and digits, and the README's recipe where we have no detector ----
 
 DIGITS = "--no-spread --augment off --lr 1e-3 --lr-drop-step 100000"
@@ -255,6 +273,12 @@ for s in 1, 2, 3, 4, 5:
 EXPERIMENTS["demo_r_separate"] = Experiment("r_separate", "digits", "", 4200)
 EXPERIMENTS["demo_r_iterative"] = Experiment("r_iterative", "digits", DIGITS, 1500)
 
+LAB = "--width 24 --batch-size 16 --lr 3e-3 --augment on --lr-drop-step 12000"
+for n in 0, 3:  # the two models beside extras/lab.ipynb
+    EXPERIMENTS[f"lab_lis{n}"] = Experiment("glis", "digits", f"--n-lis {n} {LAB}", 16_000)
+    flags = f"--n-lis {n} {LAB} --no-spread"
+    EXPERIMENTS[f"lab_nospread{n}"] = Experiment("glis", "digits", flags, 16_000)
+
 # ---- The push, and a D that never sees stage 0 ----
 
 PUSHES = dial("push", 1.5, 3)
@@ -272,10 +296,11 @@ STUDIES = {
     "dcgan": ("new_dcgan", *(f"{name}_dcgan" for name in ELSEWHERE)),
     "strays": ("new", "check", "own"),
     "push": ("push",),
+    "truncation": ("truncation",),
     "aided": ("aided",),
     "paper": ("faces80", "celeba"),
     "faces": ("faces", "longer"),
-    "digits": ("digits", "demo", "toy"),
+    "digits": ("digits", "demo", "toy", "lab"),
     "photos": ("photos", "cifar", "paper"),
     "small_collections": SMALL_SETS,
 }

@@ -11,7 +11,7 @@ from benchmarks.experiments import EXPERIMENTS, study_of
 
 RECORDS = Path(__file__).resolve().parent / "results"
 LAST = -1  # as a row's stage
-DIALS = ("push", "truncation")  # a row has at most one
+DIALS = ("push", "truncation")
 
 
 def write_record(name: str, record: dict[str, Any] | None) -> None:

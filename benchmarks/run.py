@@ -26,7 +26,7 @@ from benchmarks.experiments import COUNTED, DCGAN, EXPERIMENTS, SAMPLES
 from benchmarks.measures import digits, faces, looks, moves, strays
 from benchmarks.measures.samples import draw, open_experiment
 from benchmarks.records import DIALS, LAST, read_records, write_record
-from benchmarks.report import paper_figures, pictures
+from benchmarks.report import lab_models, paper_figures, pictures, truncation
 from benchmarks.report.tables import with_tables
 from extras import dcgan_lis
 
@@ -140,7 +140,7 @@ def score(name: str, real: np.ndarray, args: Args) -> list[dict[str, Any]]:
     if experiment.baseline and experiment.baseline != name:
         baseline = baseline_distances(experiment.baseline, args)
     reference = None
-    if experiment.dataset != "digits" or experiment.baseline:
+    if experiment.distances and (experiment.dataset != "digits" or experiment.baseline):
         network = load_network(args.data_dir)
         reference = eval_inception.Reference(real, count, network)
         statistics = eval_inception.fit_gaussian(reference.features)
@@ -202,7 +202,9 @@ def main(args: Args) -> None:
             write_record(name, EXPERIMENTS[name].identity() | measure(name, args))
             pictures.draw_those_of(name, args.runs, ROOT / "docs" / "images")
             paper_figures.draw_those_of(name, args.runs, ROOT / "docs" / "images")
-    for page in ROOT / "README.md", ROOT / "benchmarks" / "README.md", *ROOT.glob("docs/*.md"):
+            truncation.plot_if_complete(name, ROOT / "docs" / "images")
+            lab_models.export(name, args.runs, ROOT / "extras" / "lab_models")
+    for page in ROOT / "README.md", *ROOT.glob("benchmarks/*.md"), *ROOT.glob("docs/*.md"):
         page.write_text(with_tables(page.read_text("utf-8")), "utf-8")
 
 

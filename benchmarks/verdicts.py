@@ -63,9 +63,8 @@ def main(args: Args) -> None:
     for seeds, count in (2, 500), (2, 1000), (2, 2000), (1, 2000), (3, 2000):
         real, none = (verdicts(model, count, seeds, args.trials) for model in (changed, Model()))
         for metric, truth in dict(strays="better", kid="better", variety="worse").items():
-            print(
-                f"| {seeds} | {count} | {metric} | {real[metric, truth]} | {none[metric, 'better']} |"
-            )
+            found, false = real[metric, truth], none[metric, "better"]
+            print(f"| {seeds} | {count} | {metric} | {found} | {false} |")
 
 
 if __name__ == "__main__":

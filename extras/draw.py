@@ -8,7 +8,7 @@
 
     python extras/draw.py sheet runs/NAME --out sheet.png                  # numbered images
     python extras/draw.py pick runs/NAME 3,17,40-49 --out folder           # one clean file each
-    python extras/draw.py vary runs/NAME 17 --strength 0.3 --out vary.png  # relatives of one
+    python extras/draw.py vary runs/NAME 17 --strength 0.3 --out vary.png  # variations of one
     python extras/draw.py walk runs/NAME 3 17 42 --out walk.gif            # a loop through them
     python extras/draw.py compare runs/A runs/B --out compare.png          # a row for each run
     python extras/draw.py noise runs/NAME                                  # histograms, projector
@@ -139,17 +139,17 @@ class Pick(Options):
 
 @dataclass(kw_only=True)
 class Vary(Options):
-    """Show an image and its relatives on a sheet, or write them to a folder."""
+    """Show an image and its variations on a sheet, or write them to a folder."""
 
     run: Positional[str]  # a run of any variant, or a checkpoint
     number: Positional[int]  # the image, as `sheet` numbers it
     strength: float = 0.3  # 0 repeats the image, and 1 gives strangers
-    count: int = 15  # how many relatives
+    count: int = 15  # how many variations
 
     def make(self) -> None:
         require(0 <= self.strength <= 1, f"--strength must be from 0 to 1, not {self.strength}")
-        relatives = range(1 + len(number_range(self.number, self.count)))
-        paths = files_to_write(self, [f"{self.number:06d}_{k}.png" for k in relatives], STILLS)
+        variations = range(1 + len(number_range(self.number, self.count)))
+        paths = files_to_write(self, [f"{self.number:06d}_{k}.png" for k in variations], STILLS)
         run = StageSampler(self.run, self)
         z = run.sampler.noise([self.number]).float()
         rng = np.random.default_rng([run.seed, 2, self.number])
@@ -158,10 +158,10 @@ class Vary(Options):
         images: Iterable[Image.Image] = run.generate(torch.cat([z, mixed]))
         if paths == [self.out]:
             run.require_room(1 + self.count)
-            images = [grid(images, [f"{self.number}_{k}" for k in relatives])]
+            images = [grid(images, [f"{self.number}_{k}" for k in variations])]
         for path, image in zip(paths, images, strict=True):
             write(path, image)
-        remove_surplus(self, f"{self.number:06d}_{{}}.png", len(relatives))
+        remove_surplus(self, f"{self.number:06d}_{{}}.png", len(variations))
 
 
 @dataclass(kw_only=True)

@@ -6,8 +6,8 @@
 
 The data is a ring of clusters. A continuous G must cut the noise plane into a piece per cluster,
 and noise on a seam lands between clusters: an error. LIS modules move the noise off the seams.
-The modules and losses are those of glis.py. The layers, Adam, the rates, the early blur and one
-batch of fakes for both updates just suit a toy.
+The modules and losses are those of glis.py. The layers, Adam, the learning rates, the early blur
+and one batch of fakes for both updates just suit a toy.
 """
 
 import random
@@ -80,7 +80,7 @@ def train(n_lis: int, width: int, steps: int) -> tuple[nn.ModuleList, nn.Module]
 
     for step in range(steps):
         progress = step / steps
-        decay = min(1, 2 * (1 - progress))  # the rates fall to zero in the second half
+        decay = min(1, 2 * (1 - progress))  # the learning rates fall in the second half
         opt_g.param_groups[0]["lr"] = 2e-3 * decay
         opt_d.param_groups[0]["lr"] = 6e-3 * decay
 
@@ -111,7 +111,7 @@ def train(n_lis: int, width: int, steps: int) -> tuple[nn.ModuleList, nn.Module]
     return lis.requires_grad_(False), G.requires_grad_(False)
 
 
-# ======== That is the whole method. The rest counts the errors and draws the figure. ========
+# ======== That is the whole method. The rest counts the errors and plots the figure. ========
 
 
 def label(x: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ def panel(title: str, points: Tensor, G: nn.Module, noise: bool) -> Image.Image:
     return image
 
 
-def draw_frames(plain: nn.Module, G: nn.Module, z: Tensor, moved: Tensor) -> list[Image.Image]:
+def plot_frames(plain: nn.Module, G: nn.Module, z: Tensor, moved: Tensor) -> list[Image.Image]:
     """Ten figures, in which the noise travels from z to where the modules move it."""
     left, middle, right = 0, PANEL_WIDTH, 2 * PANEL_WIDTH
     top, bottom = 0, PANEL_HEIGHT
@@ -187,7 +187,7 @@ def is_our_figure(path: Path) -> bool:
 def main(args: Args) -> None:
     out = args.out.expanduser()
     if out.suffix.lower() not in Image.registered_extensions():
-        raise SystemExit(f"error: --out {out} needs a picture's suffix, such as .png")
+        raise SystemExit(f"error: --out {out} needs an image's suffix, such as .png")
     animation = out.with_suffix(".gif")
     for path in out, animation:
         if path.exists() and path.stat().st_size > 0 and not is_our_figure(path):
@@ -201,7 +201,7 @@ def main(args: Args) -> None:
     z = torch.randn(20_000, 2)
     moved = move(lis, z)[-1]
 
-    *on_the_way, result = draw_frames(plain, G, z, moved)
+    *on_the_way, result = plot_frames(plain, G, z, moved)
     out.parent.mkdir(parents=True, exist_ok=True)
     result.save(out)
     # The animation starts with the result, for a viewer that shows only one frame.

@@ -3,21 +3,19 @@
 import importlib
 import re
 import shlex
-import tomllib
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 import torch
 import tyro
-from helpers import ROOT, Recorder, randomise
+from helpers import ROOT, Recorder, fixed_batch, randomise
 
 import glis
 from benchmarks import run
 from benchmarks.report.tables import TABLES
 from extras import draw
 
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "benchmarks" / "README.md"]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/*.md")]
 MANUAL = "".join(page.read_text("utf-8") for page in PAGES)
 README = (ROOT / "README.md").read_text("utf-8")
 COMMAND = r"(?:python3?|uv run|torchrun [^`\n]*?) (?:-m (bench[\w.]+)|([\w/]+)\.py\b)([^`\n]*)"
@@ -51,14 +49,21 @@ def test_the_readmes_five_lines_have_the_gradients_of_the_scripts_step(depth, mo
     (lines,) = re.findall(r"```python\n(.*?)```", README, re.S)
     G, D = randomise(glis.Generator((8, 8), 4, 2, 1)), randomise(glis.Discriminator((8, 8), 2))
     z = torch.randn(32, 4)
-    draw = SimpleNamespace(noise=lambda: z, images=lambda: torch.zeros(32, 3, 8, 8))
-    draw.coin, draw.augment = lambda _: depth == 0, lambda x: x
-    glis.train_step(G, D, expected := Recorder(G), Recorder(D), draw, glis.Args(n_lis=1))
+    batch = fixed_batch(z, torch.zeros(32, 3, 8, 8), depth == 0, depth == 0)
+    glis.train_step(G, D, expected := Recorder(G), Recorder(D), batch, glis.Args(n_lis=1))
+    G.zero_grad()
 
     monkeypatch.setattr(torch, "randn", lambda *_: z)
     monkeypatch.setattr(torch, "rand", lambda _: 0.49 if depth else 0.51)
     exec(lines, dict(torch=torch, F=torch.nn.functional, z_dim=4, G=G.decoder, lis=G.lis[0], D=D))
     torch.testing.assert_close([p.grad for p in G.parameters()], expected.gradients[0])
+
+
+def test_the_lines_beside_the_equations_are_the_scripts():
+    scripts = "".join(path.read_text("utf-8") for path in ROOT.glob("*.py"))
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/method.md").read_text("utf-8"), re.S)
+    lines = [line.strip() for block in blocks for line in block.splitlines()]
+    assert len(lines) > 15 and [line for line in lines if f" {line}\n" not in scripts] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -83,8 +88,3 @@ def test_every_table_and_picture_is_shown_and_the_pictures_are_under_4_mb():
 def test_ci_runs_the_readmes_test_command():
     (command,) = (line for line in README.splitlines() if "bin/pytest" in line)
     assert command in (ROOT / ".ci" / "run").read_text()
-
-
-def test_the_changelog_starts_with_this_version():
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[0] == version

@@ -1,4 +1,4 @@
-"""What the manual of release 39ced30 shows keeps working. Every other name is free to change."""
+"""What the manual of the last release shows keeps working. Every other name is free to change."""
 
 import inspect
 import json

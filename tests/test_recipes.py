@@ -189,8 +189,8 @@ def test_the_example_of_scoring_from_python(monkeypatch, capsys):
     save_images("photos", np.load("tiny.npy"))
     scope = {"G": lambda z: torch.rand(len(z), 3, 32, 32) * 2 - 1, "z_dim": 8}
     exec(blocks("Scoring from Python", "python")[0], scope)
-    assert [row["label"] for row in scope["rows"]] == ["real", "mine", "G-LIS 3 of 3"]
-    assert "\nmine 5.0 " in capsys.readouterr().out
+    assert [row["label"] for row in scope["rows"]] == ["real", "G-LIS 3 of 3", "mine"]
+    assert "against the baseline's 5.0, which is" in capsys.readouterr().out
 
 
 def test_the_examples_of_training_from_python():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from benchmarks.measures import samples
 from benchmarks.measures.samples import open_experiment
@@ -22,6 +22,7 @@ class Panel:
     columns: int = 12
     push: float = 1
     stages: bool = False  # the rows show one noise at stages 0, 1, ...
+    labels: bool = False  # name each row's stage
 
     def draw(self, runs: Path) -> np.ndarray:
         sampler = open_experiment(self.run, runs)
@@ -37,7 +38,15 @@ class Panel:
             grid.resize((picture.width, self.rows * side), Image.Resampling.LANCZOS), (0, top)
         )
         ImageDraw.Draw(picture).text((0, 4), self.title, "black", ImageFont.load_default(17))
-        return np.array(picture)
+        return np.array(with_stage_labels(picture, self.rows) if self.labels else picture)
+
+
+def with_stage_labels(grid: Image.Image, rows: int) -> Image.Image:
+    labelled = ImageOps.expand(grid, (80, 0, 0, 0), "white")
+    for row in range(rows):
+        place = 6, (row + 0.5) * grid.height / rows
+        ImageDraw.Draw(labelled).text(place, f"Stage {row}", "black", anchor="lm", font_size=18)
+    return labelled
 
 
 PICTURES: dict[str, list[list[Panel]]] = {  # each inner list stands side by side
@@ -58,9 +67,11 @@ PICTURES: dict[str, list[list[Panel]]] = {  # each inner list stands side by sid
         ]
     ],
     "faces80_free_samples": [[Panel("faces80_free", rows=8, columns=8)]],
-    "faces80_lis3_stages": [[Panel("faces80_lis3", rows=4, stages=True)]],
-    "faces80_iterative_stages": [[Panel("faces80_iterative", rows=4, stages=True)]],
-    "faces80_separate_early_stages": [[Panel("faces80_separate_early", rows=2, stages=True)]],
+    "faces80_lis3_stages": [[Panel("faces80_lis3", rows=4, stages=True, labels=True)]],
+    "faces80_iterative_stages": [[Panel("faces80_iterative", rows=4, stages=True, labels=True)]],
+    "faces80_separate_early_stages": [
+        [Panel("faces80_separate_early", rows=2, stages=True, labels=True)]
+    ],
     "celeba": [
         *[
             [Panel(f"celeba/checkpoints/{n:07d}", f"Step {n:,}", 1, 8)]

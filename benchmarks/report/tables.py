@@ -78,13 +78,18 @@ HEADLINE = [
     Row("With its noise times 1.3", "new_dcgan", dial=LONGER_NOISE),
     Row("With a module and a push of 2", "new_dcgan_lis", dial=PUSH),
 ]
-table("headline", BROKEN | STRAYS | DISTANCES, *HEADLINE)
+table(
+    "headline",
+    BROKEN | VARIETY,
+    Row("Real faces", "check_real"),
+    Row("Plain GAN", "new_plain"),
+    Row("G-LIS, one module", "new_lis1"),
+)
 table(
     "new",
     BROKEN | STRAYS | DISTANCES | VARIETY,
     Row(NAMES["real"], "check_real"),
-    *HEADLINE[:2],
-    *HEADLINE[2:4],
+    *HEADLINE[:4],
     Row("With a module", "new_dcgan_lis"),
     HEADLINE[4],
 )
@@ -103,7 +108,7 @@ for name, title in ELSEWHERE.items():
     table("elsewhere", MISSED | STRAYS | DISTANCES | VARIETY, *rows)
 table(
     "check",
-    MISSED | STRAYS | {"area": ("Area", 2), "coverage": DISTANCES["coverage"]},
+    MISSED | STRAYS | {"area": ("AUROC", 2), "coverage": DISTANCES["coverage"]},
     Row("**Faces**, plain GAN", "new_plain"),
     Row("One module", "new_lis1"),
     Row("Its stage 0", "new_lis1", stage=0),
@@ -177,6 +182,10 @@ table(
     Row("R-separate", "digits_separate"),
     Row("R-iterative", "digits_iterative"),
     *[Row(f"`python {name}.py`", f"demo_{name}") for name in ("glis", "r_separate", "r_iterative")],
+    Row("The lab's plain GAN", "lab_lis0"),
+    Row("The lab's G-LIS", "lab_lis3"),
+    Row("The lab's plain GAN, with `--no-spread`", "lab_nospread0"),
+    Row("The lab's G-LIS, with `--no-spread`", "lab_nospread3"),
 )
 table(
     "photos",

@@ -50,7 +50,7 @@ def main(args: Args) -> None:
     }
     t = seconds_per_step(steps, args.rounds, count=5)
     quick, alone = QUICK_STEPS * t["quick"], glis_aided.Args.aid_after
-    report.add("A small collection at 64 px: `--quick`", quick / 60, "min", 1)
+    report.add("A small dataset at 64 px: `--quick`", quick / 60, "min", 1)
     aided = alone * t["D alone"] + (AIDED_STEPS - alone) * t["with heads"]
     report.add("The aided model, over that", aided / quick)
     report.close()
