@@ -151,10 +151,8 @@ for s in 1, 2:
     plain = replace(EXPERIMENTS["new_dcgan_seed7"], baseline=None, dials=scaled, **curve)
     plain.flags = f"--crop 160 --no-lis --lr 5e-4 --seed {s}"
     EXPERIMENTS[f"truncation_dcgan_seed{s}"] = plain
-    pushed = tuple(scale | PUSH[0] for scale in scaled)
-    with_module = replace(
-        plain, flags=f"--crop 160 --seed {s}", steps=DCGAN_LIS_STEPS, dials=pushed
-    )
+    both = scaled + tuple(scale | PUSH[0] for scale in scaled)
+    with_module = replace(plain, flags=f"--crop 160 --seed {s}", steps=DCGAN_LIS_STEPS, dials=both)
     EXPERIMENTS[f"truncation_dcgan_lis_seed{s}"] = with_module
 
 # ---- Strays: controls on faces and digits, and the README's recipe where we have no detector ----

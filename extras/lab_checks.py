@@ -28,7 +28,8 @@ def checked(answer: Any) -> Any:
             torch.manual_seed(0)
             check(answer)
     except NotImplementedError:
-        print(f"You have not written {answer.__name__} yet, so the lab goes on with the solution.")
+        name = answer.__name__
+        print(f"{name} still raises NotImplementedError, so the lab goes on with the solution.")
         return solution
     print(f"Your {answer.__name__} is right.")
     return answer
@@ -36,23 +37,23 @@ def checked(answer: Any) -> Any:
 
 def check_module(make: Callable[[], nn.Module]) -> None:
     module, z = make(), torch.randn(256, 2)
-    moved = module(z.clone())
+    moved = module(given := z.clone())
+    expect(not given.requires_grad, "z += shift overwrites the caller's z. Write z + shift.")
     expect(torch.is_tensor(moved) and moved.shape == z.shape, "return a tensor of z's shape.")
     expect(moved.any(), "the module returns only the shift. Add z to it.")
     expect(torch.equal(moved, z), "a new module must return z. Zero the last weight and its bias.")
     expect(moved.requires_grad, "the result does not depend on the module's layers.")
+    expect(any(p.any() for p in module.parameters()), "zero only the last layer, or none learns.")
 
     # A right module soon learns a move that is curved, and that goes both ways.
     optimizer = torch.optim.Adam(module.parameters(), 0.02)
     for _ in range(200):
-        copy = z.clone()
-        loss = F.mse_loss(module(copy), z + z.abs() - 1)
-        expect(torch.equal(copy, z), "z += shift overwrites the caller's z. Write z + shift.")
+        loss = F.mse_loss(module(z), z + z.abs() - 1)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
     hint = "it cannot learn a curved move. Put the activation between the two layers, and none"
-    expect(loss < 0.05, f"{hint} after them. Zero only the last layer.")
+    expect(loss < 0.05, f"{hint} after them.")
 
 
 def check_depth(random_depth: Callable[[int], int]) -> None:
@@ -66,15 +67,16 @@ def check_depth(random_depth: Callable[[int], int]) -> None:
         close = all(abs(a - b) < 0.03 for a, b in zip(found, chances, strict=True))
         hint = f"with n_lis = {n_lis}, your depths from 0 up have the shares {found}, and not"
         wanted = [round(chance, 2) for chance in chances]
-        expect(close, f"{hint} {wanted}. Flip a new coin before each module.")
+        expect(close, f"{hint} {wanted}. Stop if a new random number is below 0.5 ** (n_lis - i).")
 
 
 def check_constraint(answer: Callable[[list[Tensor], float], Any]) -> None:
-    # Every coordinate of these stages lies 1 and then 3 from z.
-    z = torch.zeros(5, 2)
-    stages = [z, (z + 1).requires_grad_(), (z + 3).requires_grad_()]
+    # Every coordinate of these stages lies 1 and then 3 from z, to the left or to the right.
+    z, way = torch.arange(10.0).view(5, 2), torch.tensor([1, -1])
+    stages = [z, (z + way).requires_grad_(), (z + 3 * way).requires_grad_()]
     found = answer(stages, 0.5)
-    expect(torch.is_tensor(found) and found.requires_grad, "return a tensor that has a gradient.")
+    has_gradient = torch.is_tensor(found) and found.requires_grad
+    expect(has_gradient, "return a tensor with a gradient. .item() and torch.tensor() lose it.")
     expect(found.numel() == 1, "return one number: the mean over the batch and the coordinates.")
     mistakes = {
         1.5: "measure each stage from z, which is stages[0], and not from the stage before.",
@@ -84,11 +86,16 @@ def check_constraint(answer: Callable[[list[Tensor], float], Any]) -> None:
         2.25: "add a term for every stage, and not only for the last.",
         27.5: "take the mean of the squares, and not their sum.",
         1.25: "square the differences.",
+        0.0: "square the differences first, and then take their mean.",
     }
     expect(round(found.item(), 3) not in mistakes, mistakes.get(round(found.item(), 3), ""))
     hint = "for stages that lie 1 and 3 from z, and lambda_r = 0.5, the sum is 0.5 * 1 + 0.25 * 9"
     expect(abs(found - 2.75) < 1e-3, f"{hint} = 2.75. Yours is {found.item():.3g}.")
-    expect(answer([z], 0.5) == 0, "if no module ran, the constraint is 0.")
+    try:
+        at_depth_0 = answer([z], 0.5)
+    except (RuntimeError, IndexError):  # such as from torch.stack([])
+        at_depth_0 = None
+    expect(at_depth_0 == 0, "at depth 0, stages is just [z], and the constraint must be 0.")
 
 
 # ---- The solutions, for readers who leave a blank empty ----

@@ -77,7 +77,15 @@ def test_the_fallback_is_a_right_answer(name):
     "name, old, new, hint",
     [
         ("LIS", "return z + ", "return ", "Add z"),
-        ("LIS", "return z + ", "z += ", "shape"),
+        ("LIS", "return z + ", "z + ", "shape"),
+        ("LIS", "return z + ", "return z.add_(0 * self.hidden(z)[:, :2]) + ", "overwrites"),
+        (
+            "constraint",
+            "F.mse_loss(stages[m], stages[0])",
+            "(stages[m] - stages[0]).mean()**2",
+            "first",
+        ),
+        ("constraint", "return total", "return total + 0 * stages[1].sum()", "depth 0"),
         ("LIS", "nn.init.zeros_(self.shift.bias)", "", "its bias"),
         ("LIS", "F.leaky_relu(self.hidden(z), 0.2)", "self.hidden(z)", "activation"),
         ("LIS", "0.2))", "0.2)).relu()", "none after"),
