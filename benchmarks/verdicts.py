@@ -45,7 +45,7 @@ def verdicts(new: Model, count: int, seeds: int, trials: int) -> Counter:
     """Per cent of the trials with each (metric, verdict), against the default model."""
     rng, found = np.random.default_rng(0), Counter[tuple[str, str]]()
     for _ in range(trials):
-        rows = [Model().train(count, rng) | dict(baseline=True) for _ in range(seeds)]
+        rows: list = [Model().train(count, rng) | dict(baseline=True) for _ in range(seeds)]
         pooled = np.concatenate([row["distances"] for row in rows])
         rows += [new.train(count, rng) | dict(baseline=False) for _ in range(seeds)]
         rows = [row | eval_inception.count_strays(row["distances"], pooled) for row in rows]
