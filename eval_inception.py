@@ -244,7 +244,8 @@ def nearest_real(real: np.ndarray, queries: Tensor, beyond: float = -1) -> Tenso
     nearest = torch.tensor(math.inf)
     for start in progress(range(0, len(real), BLOCK), "copies"):
         block = thumbnails(real, np.arange(len(real))[start : start + BLOCK])
-        distances = torch.cdist(queries.flatten(1), block.flatten(1))
+        a, b = (F.avg_pool2d(x, 2).flatten(1) for x in (queries, block))  # so noise counts less
+        distances = torch.cdist(a, b)
         nearest = distances.where(distances > beyond, math.inf).amin(1).minimum(nearest)
     return nearest
 
@@ -413,12 +414,13 @@ def compare(rows: list[Row]) -> dict[str, Any]:
         kid=0.05 * abs(baseline[0]["kid"]) + real["kid_resolution"],
         variety=0.45 / min(real["n_images"], real["n_real"], 200) ** 0.5,
     )
-    for metric, title in dict(strays="Strays, %", kid="Kernel distance", variety="Variety").items():
-        sides = [np.array([row[metric] for row in side]) for side in (new, baseline)]
+    titles = dict(strays="Strays, %", kid="Kernel distance", variety="Variety (capped at 1)")
+    for metric, title in titles.items():
+        cap = 1 if metric == "variety" else math.inf  # above 1, it is mostly noise
+        sides = [np.minimum([row[metric] for row in side], cap) for side in (new, baseline)]
         errors = [max(x.std(ddof=len(x) > 1), usual[metric]) / len(x) ** 0.5 for x in sides]
         ours, theirs = map(np.mean, sides)
-        ideal = 1 if metric == "variety" else 0
-        gain = abs(theirs - ideal) - abs(ours - ideal)
+        gain = ours - theirs if metric == "variety" else theirs - ours
         verdict, winner = ("better", new) if gain > 0 else ("worse", baseline)
         if abs(gain) < 1.3 * math.hypot(*errors):  # chance passes this one time in ten each way
             verdict = "not clearly different"

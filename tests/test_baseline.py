@@ -113,7 +113,8 @@ def test_two_perfect_generators_do_not_differ_in_their_kernel_distance():
         ("kid", (79, 81), (99, 101), "better"),
         ("kid", (55, 105), (99, 101), "not clearly different"),  # the seeds disagree
         ("kid", (97, 97), (100, 100), "not clearly different"),  # they agree by luck
-        ("variety", (1.3, 1.3), (1, 1), "worse"),  # as noise would give
+        ("variety", (1.3, 1.3), (1, 1), "not clearly different"),  # as noise would give
+        ("variety", (0.9, 0.9), (1.2, 1.2), "worse"),
         ("strays", (8, 9), (5, 5), "worse"),
     ],
 )
@@ -122,6 +123,15 @@ def test_a_difference_must_stand_out_from_the_seeds(metric, new, baseline, verdi
     rows = [row | {metric: value, "baseline": i > 1} for i, value in enumerate(new + baseline)]
     real = dict(n_images=2000, n_real=2000, kid_resolution=0)
     assert ev.compare([real, *rows])[metric]["verdict"] == verdict
+
+
+def test_one_bad_seed_is_named_and_one_seed_on_either_side_may_be_chance():
+    row = dict(strays=5, kid=100, variety=0.9, copies=5, baseline=True)
+    rows = [row | dict(label="a"), row | dict(label="b", variety=0.4)]
+    rows.append(row | dict(label="c", copies=30, baseline=False))
+    findings = ev.compare([dict(n_images=2000, n_real=2000, kid_resolution=0), *rows])
+    assert (findings["collapsed"], findings["memorised"]) == (["b"], ["c"])
+    assert "may be chance" in findings["sentences"][-1]
 
 
 def test_with_the_manuals_counts_a_halving_is_found_and_a_false_gain_is_rare():

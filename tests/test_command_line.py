@@ -46,7 +46,8 @@ def test_quick_is_refused_on_a_run_that_is_not_quick(script, flags):
     saved = dict(format=3, variant=script.VARIANT, step=0, args=script.serialize_args(vars(args)))
     torch.save(saved, "checkpoint.pt")
     for command in "--run-dir .", f"--run-dir . {flags}", "--init-from .":
-        assert "--quick cannot" in refusal(script, *command.split(), "--quick")
+        with pytest.raises(script.UserError, match="--quick cannot"):
+            script.parse_args([*command.split(), "--quick"])
 
 
 def test_a_quick_runs_own_command_can_be_repeated_and_extended():

@@ -76,6 +76,20 @@ def test_the_original_refuses_a_run_whose_images_it_would_change(edit):
         glis.read_checkpoint("run", glis.VARIANT)  # as the ONNX recipe does
 
 
+def test_so_it_does_for_a_small_change_and_before_a_new_runs_first_step():
+    train(glis, run_dir="parent")
+    copy = edited(glis, (".sigmoid()", ".sigmoid() * 0.98"))
+    train(copy, "--init-from", "parent", steps=0)
+    assert "other images" in refusal(glis, "--run-dir", "run", "--sample", 1)
+
+
+def test_a_generator_that_adds_its_own_noise_is_still_recognised():
+    noisy = ("x = self.project(z)", "x = self.project(z + torch.randn_like(z))")
+    train(edited(glis, noisy))
+    torch.manual_seed(5)
+    assert len(edited(glis, noisy, OTHER_LOSS).load_sampler("run")(Z)) == 4
+
+
 def test_a_run_that_crashed_in_its_first_step_takes_any_mended_script():
     train(edited(glis, DARKER), steps=0)
     assert train(glis)["step"] == 4
@@ -86,6 +100,14 @@ def test_after_an_edit_of_the_loss_the_stock_trainer_opens_the_run(first_image, 
     train(copy)
     np.testing.assert_allclose(first_image(), own_image(copy), atol=1)
     assert f"is opened by {ROOT / 'glis.py'}\n" in capsys.readouterr().out
+
+
+def test_with_trust_the_runs_own_script_comes_first(first_image, capsys):
+    train(copy := edited(glis, OTHER_LOSS, path="glis.py"))
+    first_image("--trust-run-code")
+    assert (
+        f"opened by {Path('run/code', copy.CODE, 'glis.py').resolve()}" in capsys.readouterr().out
+    )
 
 
 def test_an_edited_generator_needs_script_or_trust(first_image):
@@ -130,7 +152,7 @@ def test_runs_of_different_code_share_a_table_but_no_mean(seen):
     scores = json.loads(Path("scores.json").read_text())
     assert [row["settings"]["code"] for row in scores["rows"][1:]] == [c.CODE for c in copies]
     assert scores["means"] == []
-    first, second = (seen[i].permute(1, 2, 0).int() for i in (-30, -20))
+    first, second = (seen[i].permute(1, 2, 0).int() for i in (-20, -10))
     np.testing.assert_allclose(first, own_image(copies[0], "runs/0"), atol=1)
     assert second.float().mean() > 1.5 * first.float().mean()
 

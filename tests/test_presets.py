@@ -152,6 +152,13 @@ def assert_loads(preset):
             ]
             for count, end in [(1, None), (2, 100)]
         ],
+        (  # a zip from another source has another MD5
+            "celeba",
+            {
+                "img_align_celeba/1.jpg": jpeg(),
+                "img_align_celeba.zip": zipped({"a.jpg": jpeg(), "b.jpg": jpeg()}),
+            },
+        ),
         ("flowers", {f"flowers-102/jpg/{i}.jpg": jpeg() for i in (1, 2)}),
         ("cats", cat_files("cats/CAT_00") | cat_files("cats/CAT_01")),
         ("churches", {f"church_outdoor_train/a/b/c/d/e/f/{i}.webp": jpeg() for i in (1, 2)}),

@@ -75,6 +75,14 @@ def test_a_scheduler_resumes_in_its_place_at_a_changed_learning_rate():
     assert rates == pytest.approx([0.25 * 0.999**6, 0.5 * 0.999**6])
 
 
+def test_so_does_one_that_computes_its_rate_from_the_first():
+    copy = follow("Another learning rate schedule")
+    copy = edited(copy, ("ExponentialLR(opt, 0.999)", "LambdaLR(opt, lambda n: 0.999**n)"))
+    train(copy)
+    (group,) = train(copy, "--lr", 0.5, steps=6)["discriminator_optimizer"]["param_groups"]
+    assert group["lr"] == pytest.approx(0.5 * 0.999**6)
+
+
 def test_accumulation_gives_the_mean_gradient_of_four_batches():
     found = []
 

@@ -14,7 +14,7 @@ PANELS = {  # each curve's label, colour, name in the records, and push
     "A DCGAN": [
         ("Plain", ORANGE, "dcgan", 1),
         ("With a module", BLUE, "dcgan_lis", 1),
-        ("With its move doubled (a push of 2)", GREEN, "dcgan_lis", 2),
+        ("With its move doubled", GREEN, "dcgan_lis", 2),
     ],
 }
 
