@@ -5,6 +5,7 @@ python -m benchmarks.speed.race
 A time is a model's steps times the time of one, on one core. The models take turns.
 """
 
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,7 +36,8 @@ def main(args: Args) -> None:
     step = step_of(glis, 32, augment="off", **glis.QUICK)
     jobs = {"with": dcgan(n, True), "without": dcgan(n, False), "set-up": dcgan(0, False)}
     jobs["glis"] = lambda turn: [step(1 + turn * n + number) for number in range(n)]
-    t = interleave(jobs, args.rounds, CPU)
+    with redirect_stdout(None):  # the DCGAN prints its losses
+        t = interleave(jobs, args.rounds, CPU)
     ours = UPDATES * t["glis"] / n
     without = DCGAN_STEPS * (t["without"] - t["set-up"]) / n
     report.add("Faces at 32 px: G-LIS with one module", ours / 60, "min", 1)

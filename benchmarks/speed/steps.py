@@ -1,5 +1,6 @@
 """Each contender's training step, as a function of the step's number."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,7 +24,8 @@ def step_of(script: Any, size: int, plain_step: Any = None, **settings: Any) -> 
     args = script.Args(**{"device": "cpu"} | settings | {"steps": 1})
     train_step, update_ema = MagicMock(), MagicMock()
     with patch.multiple(script, train_step=train_step, update_ema=update_ema, RANK=1):
-        script.train(args, random_images(size))  # a process other than the first writes nothing
+        with warnings.catch_warnings(action="ignore"):  # the schedulers miss an optimiser's step
+            script.train(args, random_images(size))  # a process other than the first writes nothing
     *parts, first, args = train_step.call_args.args
     for part in parts:
         if plain_step and isinstance(part, torch.nn.Module):
