@@ -1,5 +1,6 @@
 """The manual's commands, links, tables and pictures."""
 
+import ast
 import importlib
 import re
 import shlex
@@ -23,9 +24,8 @@ HERE = {"my_glis": "glis", "glis_aided": "extras.glis_aided"}
 
 
 def test_every_documented_command_parses():
-    docstrings = "".join(
-        path.read_text("utf-8") for path in [*ROOT.glob("*.py"), *ROOT.glob("extras/*.py")]
-    )
+    scripts = [*ROOT.glob("*.py"), *ROOT.glob("extras/*.py")]
+    docstrings = "\n".join(ast.get_docstring(ast.parse(path.read_bytes())) for path in scripts)
     commands = set(re.findall(COMMAND, MANUAL + docstrings))
     assert len(commands) > 60
     for module, path, flags in commands:
