@@ -8,8 +8,7 @@ from pathlib import Path
 import nbformat
 import pytest
 import torch
-from helpers import ROOT
-from nbclient import NotebookClient
+from helpers import ROOT, running
 
 from extras import lab_checks, lab_tools
 
@@ -28,7 +27,10 @@ def written(name, *changes):
     return scope[name]
 
 
-def test_run_all_works_with_one_blank_filled_in_and_two_left_empty():
+def test_run_all_works_with_one_blank_filled_in_and_two_left_empty(monkeypatch):
+    """IPython runs the cells itself. With a kernel and a widget, nbclient can hang."""
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setenv("IPYTHONDIR", str(Path("ipython").resolve()))
     shutil.copytree(ROOT / "extras", "a clone/extras")  # and no benchmarks/
     shutil.copy(ROOT / "glis.py", "a clone")
     book = nbformat.from_dict(LAB)
@@ -36,21 +38,16 @@ def test_run_all_works_with_one_blank_filled_in_and_two_left_empty():
         cell.source = re.sub(r"_STEPS = \d+", "_STEPS = 20", cell.source)
         if cell.source.startswith("def constraint"):
             cell.source = SOLUTIONS["constraint"] + cell.source.splitlines()[-1]
-    NotebookClient(book, resources={"metadata": {"path": "a clone/extras"}}).execute()
-
-    outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
-    text = "".join(output.get("text", "") for output in outputs)
-    assert text.count("goes on with the solution") == 2 and "Your constraint is right" in text
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
-    (slider,) = (
-        widget["state"]["outputs"]
-        for widget in book.metadata.widgets["application/vnd.jupyter.widget-state+json"][
-            "state"
-        ].values()
-        if widget["model_name"] == "OutputModel"
-    )
-    assert [output["output_type"] for output in slider] == ["display_data"]
-    assert len(list(Path("a clone/runs/lab").glob("*/checkpoint.pt"))) == 1
+    # Widgets swallow errors, so the slider's function is also called directly.
+    last = "show(1.0); print(len(lab.plt.get_fignums()), 'figures')"
+    book.cells.append(nbformat.v4.new_code_cell(last))
+    nbformat.write(book, "a clone/extras/lab.ipynb")
+    with running("-m", "IPython", "-c", "%run lab.ipynb", cwd="a clone/extras") as process:
+        out, err = process.communicate(timeout=300)
+    assert process.returncode == 0 and "Traceback" not in out + err, out + err
+    assert out.count("goes on with the solution") == 2 and "Your constraint is right" in out
+    assert out.endswith("7 figures\n")
+    assert len(list(Path("a clone/runs/lab").glob("*/figures/stages.png"))) == 1
 
 
 @pytest.mark.parametrize(
